@@ -1,0 +1,5 @@
+import sys
+
+from robusteval.cli import main
+
+sys.exit(main())
