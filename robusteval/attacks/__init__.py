@@ -1,0 +1,46 @@
+"""Hard-label attacks: each is a generator for one image that sees only yes or no."""
+
+from robusteval.attacks.base import Attack, Steps, Task, option
+from robusteval.attacks.bayes import Bayes
+from robusteval.attacks.boundary import Boundary
+from robusteval.attacks.cgba import Cgba
+from robusteval.attacks.guessing_smart import GuessingSmart
+from robusteval.attacks.hop_skip_jump import HopSkipJump
+from robusteval.attacks.lp_efficient import LpEfficient
+from robusteval.attacks.opt import Opt
+from robusteval.attacks.rays import RayS
+from robusteval.attacks.registry import ATTACKS, make_attack
+from robusteval.attacks.sign_opt import SignOpt
+from robusteval.attacks.sparse_drift import SparseDrift
+from robusteval.attacks.sparse_evo import SparseEvo
+from robusteval.attacks.starts import find_start
+from robusteval.attacks.steps import ask, bisect, to_boundary, within
+from robusteval.attacks.ttba import Ttba
+from robusteval.attacks.unimportance import drop_unimportant
+
+__all__ = [
+    "ATTACKS",
+    "Attack",
+    "Bayes",
+    "Boundary",
+    "Cgba",
+    "GuessingSmart",
+    "HopSkipJump",
+    "LpEfficient",
+    "Opt",
+    "RayS",
+    "SignOpt",
+    "SparseDrift",
+    "SparseEvo",
+    "Steps",
+    "Task",
+    "Ttba",
+    "ask",
+    "bisect",
+    "drop_unimportant",
+    "find_start",
+    "make_attack",
+    "option",
+    "to_boundary",
+    "within",
+]

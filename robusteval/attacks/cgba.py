@@ -1,0 +1,45 @@
+"""CGBA and CGBA-H: search the boundary along a semicircle whose diameter is the perturbation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from robusteval.attacks.base import Steps, Task, option
+from robusteval.attacks.geometric import PlaneSearch
+from robusteval.attacks.steps import ask, bisect, to_boundary
+from robusteval.pixels import unit
+
+HALVINGS = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cgba(PlaneSearch):
+    """Curvature-aware search on a semicircle, where every adversarial point is closer than the last."""
+
+    name = "cgba"
+    citation = "Reza, Rahmati, Wu and Dai, 2023, arXiv 2308.03163"
+
+    variant: Literal["cgba", "cgba-h"] | None = option(None, "Default: cgba untargeted, cgba-h targeted.")
+
+    def improve(self, task: Task, current: Tensor, normal: Tensor) -> Steps[Tensor]:
+        radius, outward = task.distance(current), unit(current - task.image)
+        cosine = min(1.0, max(-1.0, float((normal * outward).sum())))
+        across = unit(normal - cosine * outward)
+
+        def semicircle(angle: float) -> Tensor:
+            direction = math.cos(angle) * outward + math.sin(angle) * across
+            return (task.image + radius * math.cos(angle) * direction).clamp_(0, 1)
+
+        if (self.variant or ("cgba-h" if task.targeted else "cgba")) == "cgba":
+            # At a right angle the semicircle reaches the original, so that end is known to be clean.
+            angle = yield from bisect(semicircle, math.pi / 2, 0.0, task.tolerance(self.tolerance) / max(radius, 1e-9))
+            return semicircle(angle)
+        for halving in range(1, HALVINGS + 1):
+            candidate = semicircle(math.acos(cosine) / 2**halving)
+            if (yield from ask(candidate)):
+                return (yield from to_boundary(task, candidate, self.tolerance))
+        return current

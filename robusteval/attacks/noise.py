@@ -1,0 +1,63 @@
+"""Kinds of noise for probes."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from robusteval.attacks.base import Task
+
+
+@functools.lru_cache(maxsize=64)
+def dct_basis(side: int, frequencies: int, device: torch.device) -> Tensor:
+    """The lowest rows of the orthonormal DCT-II matrix: (frequencies, side)."""
+    with torch.inference_mode(False):  # Cached, so it must stay usable outside the mode that first asked.
+        position = torch.arange(side, device=device, dtype=torch.float32) + 0.5
+        frequency = torch.arange(frequencies, device=device, dtype=torch.float32)
+        basis = torch.cos(frequency[:, None] * position * (math.pi / side)) * math.sqrt(2 / side)
+        basis[0] /= math.sqrt(2)
+    return basis
+
+
+def low_frequency_noise(task: Task, count: int, reduction: int) -> Tensor:
+    """Standard Gaussian DCT coefficients in the lowest 1/`reduction` of each axis, as images."""
+    if reduction == 1:
+        return task.noise(count)
+    channels, height, width = task.image.shape
+    rows, columns = (dct_basis(side, max(1, side // reduction), task.image.device) for side in (height, width))
+    return rows.T @ task.randn(count, channels, len(rows), len(columns)) @ columns
+
+
+def default_reduction(task: Task) -> int:
+    return 4 if min(task.image.shape[1:]) >= 224 else 1
+
+
+def coarse_noise(task: Task, count: int, cells: int) -> Tensor:
+    """Gaussian noise on a grid of `cells` a side, smoothly enlarged."""
+    channels, height, width = task.image.shape
+    grid = task.randn(count, channels, min(cells, height), min(cells, width))
+    return F.interpolate(grid, (height, width), mode="bilinear")
+
+
+def perlin_noise(task: Task, count: int, frequency: int) -> Tensor:
+    """Perlin patterns, each channel its own. They are linear in the lattice's gradients, hence the products."""
+    channels, height, width = task.image.shape
+    blend_y, ramp_y = _perlin_weights(height, frequency, task.image.device)
+    blend_x, ramp_x = _perlin_weights(width, frequency, task.image.device)
+    lattice = (count, channels, frequency + 1, frequency + 1)
+    sign = task.randn(*lattice).sign()
+    vertical = sign * (task.rand(*lattice) < 0.5)
+    return ramp_y @ vertical @ blend_x.T + blend_y @ (sign - vertical) @ ramp_x.T
+
+
+def _perlin_weights(side: int, frequency: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    # Pixel centres never all fall on the lattice, where the pattern is zero.
+    position = (torch.arange(side, device=device, dtype=torch.float32) + 0.5) * frequency / side
+    offset = position[:, None] - torch.arange(frequency + 1, device=device)
+    nearness = (1 - offset.abs()).clamp_min(0)
+    blend = nearness**3 * (6 * nearness**2 - 15 * nearness + 10)
+    return blend, blend * offset

@@ -1,0 +1,137 @@
+"""Steps that several attacks share: ask, stop at a limit, bisect, estimate a normal, round to 8 bits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from robusteval.attacks.base import Steps, Task
+from robusteval.errors import InputError
+from robusteval.pixels import lengths, round_to_levels, unit
+
+T = TypeVar("T")
+Path = Callable[[float], Tensor]
+
+
+def ask(candidate: Tensor) -> Steps[bool]:
+    """One query: is this image adversarial?"""
+    return bool((yield candidate[None]))
+
+
+def within(task: Task, limit: int, steps: Steps[T]) -> Steps[T | None]:
+    """Run `steps` until `task.spent` reaches `limit`, cutting its last stack short. None if it was stopped."""
+    outer, task.budget = task.budget, min(limit, task.budget)
+    try:
+        request = next(steps)
+        while True:
+            if not isinstance(request, Tensor) or request.shape[1:] != task.image.shape:
+                found = tuple(request.shape) if isinstance(request, Tensor) else type(request).__name__
+                raise InputError(
+                    f"The attack yielded {found}; it must yield a stack of shape (K, *{tuple(task.image.shape)}). "
+                    "For one image, use `yield from ask(image)`."
+                )
+            room = task.budget - task.spent
+            if room <= 0:
+                return None
+            if request.shape[0] > room:
+                yield request[:room]
+                return None
+            request = steps.send((yield request))
+    except StopIteration as finished:
+        return finished.value
+    finally:
+        steps.close()
+        task.budget = outer
+
+
+def slices(task: Task, count: int) -> Iterator[int]:
+    """The sizes in which `count` candidates are yielded."""
+    for done in range(0, count, task.slice_rows):
+        yield min(task.slice_rows, count - done)
+
+
+def ray(origin: Tensor, direction: Tensor) -> Path:
+    return lambda length: torch.add(origin, direction, alpha=length)
+
+
+def bisect(path: Path, clean: float, adversarial: float, tolerance: float) -> Steps[float]:
+    """Narrow a bracket on `path` to `tolerance` and return its adversarial end, which may be the lower one."""
+    for _ in range(60):  # A float's bits: no tolerance can make the search endless.
+        if abs(adversarial - clean) <= tolerance:
+            break
+        middle = (clean + adversarial) / 2
+        if (yield path(middle)[None]):
+            adversarial = middle
+        else:
+            clean = middle
+    return adversarial
+
+
+def to_boundary(task: Task, adversarial: Tensor, tolerance: float) -> Steps[Tensor]:
+    """Move an adversarial image towards the original until it is within `tolerance` of the boundary."""
+    path = path_along(task, adversarial - task.image)
+    radius = yield from bisect(path, 0.0, task.distance(adversarial), task.tolerance(tolerance))
+    return path(radius).clamp_(0, 1)
+
+
+def path_along(task: Task, delta: Tensor) -> Path:
+    """From a distance to an image on the way to `delta`: along a ray in L2, within a growing box in L∞."""
+    if task.norm == "linf":
+        return lambda radius: task.image + delta.clamp(-radius, radius)
+    return ray(task.image, unit(delta))
+
+
+def weighted_sum(weights: Tensor, stack: Tensor) -> Tensor:
+    return (weights.to(stack) @ stack.flatten(1)).view(stack.shape[1:])
+
+
+def estimate_normal(
+    task: Task, point: Tensor, count: int, draw: Callable[[int], Tensor], *, centred: bool = False
+) -> Steps[Tensor]:
+    """The boundary's unit normal at `point`, towards the adversarial side, from the signs of `count` probes."""
+    signed, total, balance = torch.zeros_like(point), torch.zeros_like(point), 0.0
+    for rows in slices(task, count):
+        candidates = (point + draw(rows)).clamp_(0, 1)
+        signs = (yield candidates).float() * 2 - 1
+        probes = candidates - point
+        signed += weighted_sum(signs, probes)
+        total += probes.sum(0)
+        balance += float(signs.sum()) / count
+    if centred and abs(balance) < 1 - 1e-6:
+        signed -= balance * total
+    return unit(signed)
+
+
+def at_length(probes: Tensor, length: float) -> Tensor:
+    """Rescale freshly drawn probes, in place, to an L2 length."""
+    return probes.mul_(length / lengths(probes, "l2").clamp_min(1e-20).view(-1, 1, 1, 1))
+
+
+def name_smallest(task: Task, path: Path, clean: float, rising: Iterable[float], bisections: int) -> Steps[None]:
+    """Go up `rising` until `path` is adversarial, then bisect. Each closer example is named as the result at once."""
+
+    def tried(position: float) -> Steps[bool]:
+        candidate = path(position)
+        adversarial = yield from ask(candidate)
+        if adversarial and (task.result is None or task.distance(candidate) <= task.distance(task.result)):
+            task.result = candidate
+        return adversarial
+
+    for passing in rising:
+        if (yield from tried(passing)):
+            break
+        clean = passing
+    else:
+        return
+    for _ in range(bisections):
+        middle = (clean + passing) / 2
+        clean, passing = (clean, middle) if (yield from tried(middle)) else (middle, passing)
+
+
+def round_example(task: Task, example: Tensor) -> Steps[None]:
+    """Name an 8-bit adversarial image near `example` as the result. Untouched entries stay untouched."""
+    path, scales = ray(task.image, example - task.image), (1.0, 1.02, 1.06, 1.2, 1.6, 3.0, 10.0, 100.0)
+    yield from name_smallest(task, lambda scale: round_to_levels(path(scale)), 0.97, scales, 10)

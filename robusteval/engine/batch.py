@@ -1,0 +1,109 @@
+"""A checked batch of images with their goals: the first and last step of every attack, white-box included."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from robusteval.engine.inputs import as_tensor, check_count, check_in_range, checked_classes, checked_images
+from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.pool import as_pool
+from robusteval.engine.result import IS_TARGET, MISCLASSIFIED, AttackResult, Outcome, measure_outcomes
+from robusteval.engine.targets import given_targets, random_targets
+from robusteval.errors import InputError, RobustevalWarning
+from robusteval.pixels import is_eight_bit, round_to_levels, to_levels
+
+
+class NearChanceWarning(RobustevalWarning):
+    """The model does no better than guessing on the clean images."""
+
+
+def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
+    if not classes or total < 4 or (total < 16 and (correct or classes < 5)):
+        return
+    if correct / total <= 1 / classes + 0.1 * (1 - 1 / classes):
+        warnings.warn(
+            f"The model gets only {correct} of {total} clean images right, which is near chance for {classes} classes. "
+            "Likely causes: the normalisation is missing or applied twice (it belongs inside the model), "
+            "or the labels follow another class order than the model's.",
+            NearChanceWarning,
+            stacklevel=2,
+        )
+
+
+class Batch:
+    def __init__(
+        self, model: Model, images: Any, labels: Any, *, targets: Any, pool: Any, quantize: str, seed: int,
+        indices: Any, names: list[str] | None,
+    ) -> None:  # fmt: skip
+        check_count(seed, "seed", least=0)
+        self._given = as_tensor(images, "images").detach()
+        images = checked_images(self._given)
+        count = len(images)
+        self.indices = list(range(count)) if indices is None else checked_classes(indices, count, "indices")
+        self.names = [str(index) for index in self.indices] if names is None else list(names)
+        if len(self.names) != count:
+            raise InputError(f"There are {len(self.names)} names for {count} images; give one name per image.")
+        self.labels = checked_classes(labels, count, "labels")
+        self.targeted = targets is not None
+        self.targets = given_targets(targets, self.labels, self.names)
+        self.pool = as_pool((images, self.labels) if pool is None else pool)
+        if self.pool.images.shape[1:] != images.shape[1:]:
+            raise InputError(
+                f"The pool images are {tuple(self.pool.images.shape[1:])}, but the attacked images are "
+                f"{tuple(images.shape[1:])}. Give them the same size and channels."
+            )
+        self.seed = seed
+        self.oracle = Oracle(model, images)
+        on_grid = is_eight_bit(images).to(self.oracle.device)
+        exact = images.to(self.oracle.device, torch.float32).contiguous()
+        # k * (1 / 255) and half precision miss the levels by a rounding error, which would count as a change.
+        self.originals = exact if quantize == "off" else exact.where(~on_grid.view(-1, 1, 1, 1), round_to_levels(exact))
+        self.eight_bit = [quantize == "queries" or (quantize == "auto" and flag) for flag in on_grid.tolist()]
+        self.predictions: list[int] = []
+
+    def classify(self, batch_size: int) -> dict[int, Outcome]:
+        """Make the free clean prediction, and return the outcomes of the images that are not to be attacked."""
+        self.predictions = self.oracle.predict(self.originals, self.names, batch_size)
+        classes = self.oracle.classes
+        check_in_range(self.labels, classes, "labels")
+        check_in_range(self.targets or [], classes, "targets")
+        if self.targeted and self.targets is None:
+            known = range(classes) if classes else sorted(set(self.pool.labels or self.labels))
+            self.targets = random_targets(self.labels, self.indices, known, self.seed)
+        skipped = {}
+        for position, (name, label) in enumerate(zip(self.names, self.labels, strict=True)):
+            if (predicted := self.predictions[position]) != label:
+                reason = f"The model already takes image {name} for class {predicted}, not {label}."
+                skipped[position] = Outcome(MISCLASSIFIED, reason)
+            elif self.target(position) == label:
+                skipped[position] = Outcome(IS_TARGET, f"Image {name} belongs to the target class.")
+        wrong = sum(outcome.status == MISCLASSIFIED for outcome in skipped.values())
+        warn_if_near_chance(len(self.labels) - wrong, len(self.labels), classes)
+        return skipped
+
+    def target(self, position: int) -> int | None:
+        return None if self.targets is None else self.targets[position]
+
+    def result(self, outcomes: dict[int, Outcome], norm: str, marks: list[int]) -> AttackResult:
+        device = self._given.device
+        fields = measure_outcomes([outcomes[at] for at in range(len(self.labels))], self.originals, norm, marks)
+        fields["adversarial"] = self._like_given(fields["adversarial"])
+        for name, classes in (("labels", self.labels), ("predictions", self.predictions), ("targets", self.targets)):
+            fields[name] = None if classes is None else torch.tensor(classes, dtype=torch.long, device=device)
+        moved: dict[str, Any] = {
+            name: part.to(device) if isinstance(part, Tensor) else part for name, part in fields.items()
+        }
+        return AttackResult(norm=norm, **moved)
+
+    def _like_given(self, examples: Tensor) -> Tensor:
+        """In the caller's type where it can hold the example, with untouched entries exactly as they were given."""
+        given = self._given.to(examples.device)
+        if given.dtype == torch.uint8:
+            return to_levels(examples) if all(self.eight_bit) else examples
+        if given.dtype not in (torch.float32, torch.float64):
+            return examples
+        return given.where(examples == self.originals, examples.to(given.dtype))

@@ -1,0 +1,39 @@
+"""How many rows go into one forward pass."""
+
+from __future__ import annotations
+
+import torch
+
+TIMED_PASSES = 4
+
+
+def default_rows(entries: int, device: torch.device) -> int:
+    """A CPU is fastest while activations fit its cache; an accelerator wants all that it can get."""
+    if device.type == "cpu":
+        return max(4, min(128, 2**17 // entries))
+    return max(16, min(2048, 2**24 // entries))
+
+
+class ChunkSize:
+    """A fixed size or, if `timed`, the fastest of a few tried on real queries. It halves when memory runs out."""
+
+    def __init__(self, rows: int, *, timed: bool = False) -> None:
+        self._untried = sorted({max(1, rows // 4), max(1, rows // 2), rows, 2 * rows, 4 * rows}) if timed else []
+        self.rows = self._untried.pop(0) if timed else rows
+        self._timing = timed
+        self._rates: list[float] = []
+        self._best = (0.0, self.rows)
+
+    def record(self, rows: int, seconds: float) -> None:
+        if not self._timing:
+            return
+        # A pass that could not be filled counts at its own rate, so a size out of reach gains nothing.
+        self._rates.append(rows / max(seconds, 1e-9))
+        if len(self._rates) == TIMED_PASSES:
+            self._best = max(self._best, (max(self._rates[1:]), self.rows))  # The first pass is warm-up.
+            self._rates.clear()
+            self._timing = bool(self._untried)
+            self.rows = self._untried.pop(0) if self._untried else self._best[1]
+
+    def back_off(self, failed_rows: int) -> None:
+        self.rows, self._timing = max(1, failed_rows // 2), False

@@ -1,0 +1,86 @@
+"""From an attack's search to a confirmed example: round it to 8 bits, ask again, and step back if that fails."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from robusteval.attacks.base import Attack, Task
+from robusteval.attacks.steps import ask, round_example, within
+from robusteval.engine.ledger import Ledger
+from robusteval.pixels import round_to_levels
+
+# Logits move by about 1e-5 with the batch size. This much more distance keeps a float example clear of that.
+FLOAT_MARGIN = 1 + 4e-6
+STEPS_BACK = (1.002, 1.02, 1.08, 1.25, 1.6, 2.5)
+RECHECKS = 3
+
+
+@dataclass(frozen=True)
+class Check:
+    """A request to classify one image alone, on the untouched model."""
+
+    image: Tensor
+    free: bool = False
+
+
+Requests = Generator[Any, Any, None]
+
+
+def attack_and_confirm(attack: Attack, task: Task, ledger: Ledger) -> Requests:
+    """Everything that is asked about one image. It leaves the confirmed example, if any, in `ledger.example`."""
+    for_rechecks = 0 if attack.fixed_epsilon else min(16, task.budget // 25)
+    needs_rounding = task.eight_bit and not task.rounded_queries and not attack.rounds_itself
+    for_rounding = min(14, task.budget // 5) if needs_rounding else 0
+    yield from within(task, task.budget - for_rechecks - for_rounding, attack.search(task))
+    if task.best is None:
+        return
+    example = task.best if task.result is None else task.result.clamp(0, 1)
+    if task.rounded_queries:
+        example = round_to_levels(example)
+    elif task.eight_bit:
+        example = yield from _rounded(task, ledger, example, task.budget - for_rechecks)
+    elif (
+        task.remaining and not attack.fixed_epsilon and (yield from ask(safer := _scaled(task, example, FLOAT_MARGIN)))
+    ):
+        example = safer
+    if (yield Check(example, free=True)):
+        ledger.example = example
+    elif not attack.fixed_epsilon:
+        yield from _step_back(task, ledger, example)
+
+
+def _rounded(task: Task, ledger: Ledger, example: Tensor, limit: int) -> Generator[Any, Any, Tensor]:
+    if torch.equal(round_to_levels(example), example):
+        return example
+    named, task.result = task.result is not None, None
+    yield from within(task, limit, round_example(task, example))
+    for choice in (task.result if named else None, ledger.best_rounded):
+        if choice is not None:
+            return choice
+    return round_to_levels(example)  # No query was left to round with, so the confirmation decides.
+
+
+def _step_back(task: Task, ledger: Ledger, example: Tensor) -> Requests:
+    """The model changed its mind, so look a little farther out, and trust only repeated answers."""
+    retries = [_scaled(task, example, scale) for scale in STEPS_BACK]
+    for retry in (*retries, ledger.first):
+        if retry is None or torch.equal(retry := task.valid(retry), example):
+            continue
+        example = retry
+        for _ in range(RECHECKS):
+            if task.remaining <= 0:
+                return
+            if not (yield Check(example)):
+                break
+        else:
+            ledger.example = example
+            return
+
+
+def _scaled(task: Task, example: Tensor, scale: float) -> Tensor:
+    return task.valid(torch.add(example, example - task.image, alpha=scale - 1))

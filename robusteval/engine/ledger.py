@@ -1,0 +1,57 @@
+"""The engine's account of one image: what the attack itself may not see or change."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from robusteval.attacks.base import Task
+
+
+def curve_queries(budget: int) -> list[int]:
+    """Where curves are sampled: at every count with two significant digits, and at the budget."""
+    marks = {digits * 10**power for power in range(len(str(budget))) for digits in range(1, 100)}
+    return [*sorted(mark for mark in marks if mark < budget), budget]
+
+
+@dataclass(eq=False)
+class Ledger:
+    name: str
+    label: int
+    target: int | None
+    budget: int
+    charged: int = 0
+    free: int = 1
+    first: Tensor | None = None
+    best_rounded: Tensor | None = None
+    best_rounded_distance: float = math.inf
+    improved_at: list[int] = field(default_factory=list)
+    improved_to: list[float] = field(default_factory=list)
+    example: Tensor | None = None
+    example_label: int = -1
+
+    def is_adversarial(self, label: int) -> bool:
+        return label != self.label if self.target is None else label == self.target
+
+    def charge(self, task: Task, rows: Tensor, offset: int, distances: list[float], rounded: list[float]) -> None:
+        """Book rows from `offset` on. A distance is infinite unless adversarial; in `rounded`, unless 8-bit too."""
+        if (closest := min(distances)) < task.best_distance:
+            for position, distance in enumerate(distances):
+                if distance < task.best_distance:
+                    task.best_distance = distance
+                    self.improved_at.append(self.charged + position + 1)
+                    self.improved_to.append(distance)
+            task.best = rows[offset + distances.index(closest)].clone()
+            if self.first is None:
+                self.first = task.best
+        if rounded and (closest := min(rounded)) < self.best_rounded_distance:
+            self.best_rounded, self.best_rounded_distance = rows[offset + rounded.index(closest)].clone(), closest
+        task.spent = self.charged = self.charged + len(distances)
+
+    def curve(self, marks: Sequence[int]) -> list[float]:
+        distances = [math.inf, *self.improved_to]
+        return [distances[bisect.bisect_right(self.improved_at, mark)] for mark in marks]

@@ -1,0 +1,150 @@
+"""Runs many images' generators at once and packs their candidates into full batches."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from robusteval.attacks.base import Task
+from robusteval.engine.chunks import ChunkSize
+from robusteval.engine.finish import Check, Requests
+from robusteval.engine.ledger import Ledger
+from robusteval.engine.oracle import Model, Oracle, checked_label, is_out_of_memory, nan_error
+from robusteval.pixels import lengths, round_to_levels
+
+IN_FLIGHT_ENTRIES = 2**26
+
+Progress = Callable[[int, int], None]
+"""Told, after every forward pass, the queries just spent and those that finished images left unspent."""
+
+
+@dataclass(eq=False)
+class Job:
+    position: int
+    task: Task
+    ledger: Ledger
+    requests: Requests
+    request: Tensor = field(init=False)
+    answers: list[NDArray[np.bool_]] = field(default_factory=list)
+    answered: int = 0
+
+
+@dataclass
+class Scheduler:
+    oracle: Oracle
+    fast_model: Model
+    chunk: ChunkSize
+    originals: Tensor
+    progress: Progress | None
+    _queue: deque[Job] = field(default_factory=deque)
+    _spent: int = 0
+    _unspent: int = 0
+
+    def run(self, jobs: Iterator[Job]) -> None:
+        """Jobs are created only as room frees up, so memory does not grow with the number of images."""
+        room = 1
+        while True:
+            while len(self._queue) < room and (job := next(jobs, None)) is not None:
+                room = max(1, IN_FLIGHT_ENTRIES // (job.task.size * job.task.slice_rows))
+                self._advance(job, None)
+            if self.progress:
+                self.progress(self._spent, self._unspent)
+                self._spent = self._unspent = 0
+            if not self._queue:
+                return
+            self._forward_pass()
+
+    def _advance(self, job: Job, answer: Any) -> None:
+        while True:
+            try:
+                request = job.requests.send(answer)
+            except StopIteration:
+                self._unspent += job.ledger.budget - job.ledger.charged
+                return
+            if isinstance(request, Check):
+                answer = self._check(job, request)
+            elif request.shape[0] == 0:
+                answer = torch.zeros(0, dtype=torch.bool, device="cpu")
+            elif request.shape[0] > job.ledger.budget - job.ledger.charged:
+                raise RuntimeError("The attack changed task.budget or task.spent, which belong to the engine.")
+            else:
+                job.request, job.answered = request, 0
+                self._queue.append(job)
+                return
+
+    def _check(self, job: Job, check: Check) -> bool:
+        ledger = job.ledger
+        ledger.example_label = checked_label(self.oracle.labels(check.image[None]).item(), ledger.name)
+        if check.free:
+            ledger.free += 1
+        else:
+            job.task.spent = ledger.charged = ledger.charged + 1
+            self._spent += 1
+        return ledger.is_adversarial(ledger.example_label)
+
+    def _forward_pass(self) -> None:
+        jobs, pieces, counts, room = [], [], [], self.chunk.rows
+        for job in self._queue:
+            waiting = job.request.shape[0] - job.answered
+            count = min(room, waiting)
+            whole = count == waiting and not job.answered
+            pieces.append(job.request if whole else job.request[job.answered : job.answered + count])
+            jobs.append(job)
+            counts.append(count)
+            room -= count
+            if not room:
+                break
+        rows = torch.cat(pieces).to(self.originals).nan_to_num_().clamp_(0, 1)
+        if jobs[0].task.rounded_queries:
+            rows = round_to_levels(rows)
+        began = time.perf_counter()
+        try:
+            labels = self.oracle.labels(rows, self.fast_model)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error) or len(rows) == 1:
+                raise
+            self.chunk.back_off(len(rows))
+            return
+        measured = self._measure(jobs, counts, rows, labels)
+        self.chunk.record(len(rows), time.perf_counter() - began)
+        self._answer(jobs, counts, rows, measured)
+
+    def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
+        """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
+        owners = torch.from_numpy(np.repeat([job.position for job in jobs], counts)).to(rows.device)
+        columns = [labels, lengths(self.originals.index_select(0, owners).sub_(rows), jobs[0].task.norm)]
+        if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
+            columns.append(round_to_levels(rows).sub_(rows).abs_().flatten(1).amax(1))
+        return torch.stack(columns).cpu().numpy()
+
+    def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, measured: NDArray[np.float32]) -> None:
+        labels = measured[0]
+        if (broken := np.isnan(labels)).any():
+            raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[broken.argmax()]].ledger.name)
+        if jobs[0].ledger.target is None:
+            hits = labels != np.repeat([job.ledger.label for job in jobs], counts)
+        else:
+            hits = labels == np.repeat([job.ledger.target or 0 for job in jobs], counts)
+        distances = np.where(hits, measured[1], np.inf).tolist()
+        rounded = np.where(hits & (measured[2] == 0), measured[1], np.inf).tolist() if len(measured) > 2 else []
+        self._spent += len(labels)
+        offset = 0
+        for job, count in zip(jobs, counts, strict=True):
+            end = offset + count
+            job.ledger.charge(job.task, rows, offset, distances[offset:end], rounded[offset:end])
+            job.answers.append(hits[offset:end])
+            job.answered += count
+            offset = end
+            if job.answered == job.request.shape[0]:
+                answers = job.answers[0] if len(job.answers) == 1 else np.concatenate(job.answers)
+                job.answers = []
+                self._queue.popleft()
+                self._advance(job, torch.from_numpy(answers))
