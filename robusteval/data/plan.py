@@ -1,0 +1,130 @@
+"""Which image of the data set each row of a test batch is, and which process attacks it."""
+
+from __future__ import annotations
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+
+from robusteval.data.batches import Fields, unpack
+from robusteval.engine.inputs import as_tensor
+from robusteval.errors import InputError
+from robusteval.pixels import image_digest
+
+
+def gather(value: Any) -> list[Any]:
+    """The value of every process, in rank order."""
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return [value]
+    values = [None] * torch.distributed.get_world_size()
+    with torch.inference_mode(False):  # gloo fails on inference tensors.
+        torch.distributed.all_gather_object(values, value)
+    return values
+
+
+def is_indexable(loader: object) -> bool:
+    return (
+        isinstance(loader, DataLoader)
+        and not isinstance(loader.dataset, IterableDataset)
+        and loader.batch_sampler is not None
+    )
+
+
+def read_item(loader: DataLoader[Any], position: int, dataset: Any = None) -> Fields:
+    """One item as a batch of one, through the loader's own collation."""
+    return unpack(loader.collate_fn([(loader.dataset if dataset is None else dataset)[position]]))
+
+
+class Plan:
+    """Lightning pads the ranks with repeated images and tells a step nothing of indices; this makes up for both."""
+
+    def __init__(self, loader: Any, batches: float, rank: int) -> None:
+        self.loader, self._rank = loader, rank
+        self._seen = 0
+        self._by_digest: dict[str, list[int]] | None = None
+        order = _fixed_order(loader, batches)
+        orders = gather(order)
+        self._ranks = len(orders)
+        self._order: list[list[int | None]] | None = None
+        self.positions: list[int] | None = None
+        """The data set's positions that all processes together will test, where that is known beforehand."""
+        if order is not None:
+            owned: dict[int, None] = {}
+            for other, its_order in enumerate(orders):
+                claims = [[_claim(position, owned) for position in batch] for batch in its_order]
+                self._order = claims if other == rank else self._order
+            self.positions = sorted(owned)
+        elif is_indexable(loader):
+            self._by_digest = defaultdict(list)
+            for position in range(len(loader.dataset)):
+                self._by_digest[image_digest(read_item(loader, position).images[0])].append(position)
+            every_one = (
+                isinstance(loader.sampler, RandomSampler) and not loader.sampler.replacement and not loader.drop_last
+            )
+            if every_one and batches >= len(loader) and len(loader.sampler) == len(loader.dataset):
+                self.positions = list(range(len(loader.dataset)))
+
+    @property
+    def own_rows(self) -> int | None:
+        """How many rows this process will be handed, if that is known."""
+        return (
+            sum(map(len, self._order)) if self._order is not None else (self.positions and len(self.positions)) or None
+        )
+
+    @property
+    def self_labelled(self) -> bool:
+        """The images come without labels, so the model's own predictions stand in."""
+        if not is_indexable(self.loader):
+            return False
+        return getattr(self.loader.dataset, "predicted", None) is not None or read_item(self.loader, 0).labels is None
+
+    def rows(self, batch_index: int, digests: list[str]) -> list[int | None]:
+        """Each row's position in the data set; None for a row that is tested elsewhere."""
+        if self._order is not None:
+            if len(self._order[batch_index]) != len(digests):
+                raise InputError("The loader's collate function adds or drops images. Give one row per data-set item.")
+            return self._order[batch_index]
+        if self._by_digest is not None:
+            if any(digest not in self._by_digest for digest in digests):
+                raise InputError("The test loader both shuffles and changes its images at random. Set shuffle=False.")
+            return [self._by_digest[digest].pop(0) if self._by_digest[digest] else None for digest in digests]
+        first, self._seen = self._seen, self._seen + len(digests)
+        return [count * self._ranks + self._rank for count in range(first, self._seen)]
+
+    def digests(self) -> dict[int, str]:
+        """The content and label of every planned image, by its index."""
+        mine = {}
+        for position in (self.positions or [])[self._rank :: self._ranks]:
+            item = read_item(self.loader, position)
+            label = (
+                ""
+                if item.labels is None
+                else ",".join(map(str, as_tensor(item.labels, "labels").long().flatten().tolist()))
+            )
+            mine[position if item.indices is None else int(item.indices[0])] = f"{image_digest(item.images[0])}:{label}"
+        return dict(sorted(pair for part in gather(mine) for pair in part.items()))
+
+
+def _claim(position: int, owned: dict[int, None]) -> int | None:
+    if position in owned:
+        return None
+    owned[position] = None
+    return position
+
+
+def _fixed_order(loader: Any, batches: float) -> list[list[int]] | None:
+    if not is_indexable(loader):
+        return None
+    sampler = getattr(loader.batch_sampler, "sampler", None)
+    if isinstance(sampler, (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)):
+        return None
+
+    def listed(groups: Iterable[Iterable[int]]) -> list[list[int]]:
+        return [[int(position) for position in group] for group in itertools.islice(groups, int(min(batches, 2**62)))]
+
+    order = listed(loader.batch_sampler)
+    return order if order == listed(loader.batch_sampler) else None

@@ -1,0 +1,101 @@
+"""Choosing the images to attack, as the paper does: the first N that the model gets right, or a seeded sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from robusteval.data.folders import unreadable_error
+from robusteval.data.sets import ImageSet, Selection
+from robusteval.engine.batch import warn_if_near_chance
+from robusteval.engine.chunks import default_rows
+from robusteval.engine.inputs import check_count, check_in_range, checked_images
+from robusteval.engine.oracle import Model, Oracle
+from robusteval.errors import InputError
+
+SANITY_IMAGES = 32
+
+
+def select_images(
+    images: ImageSet,
+    model: Model,
+    count: int | None = None,
+    *,
+    only_correct: bool = False,
+    sample: bool = False,
+    seed: int = 0,
+    offset: int = 0,
+    indices: Sequence[int] | None = None,
+) -> Selection:
+    """The arguments are those of `ImageData`. Every chosen picture is decoded once, so that none fails later."""
+    if count is not None:
+        check_count(count, "count")
+    check_count(offset, "offset", least=0)
+    order = list(range(offset, len(images)) if indices is None else dict.fromkeys(indices))
+    if not order or not 0 <= min(order) <= max(order) < len(images):
+        raise InputError(f"The source has {len(images)} images, so `offset` and `indices` must lie below that.")
+    if sample:
+        order = np.random.default_rng(seed).permutation(order).tolist()
+    wanted = min(count or len(order), len(order))
+    screen = _Screen(images, model)
+    chosen: dict[int, int | None] = {}
+    for start in range(0, len(order) if only_correct else wanted, SANITY_IMAGES):
+        group = (
+            order[start : start + SANITY_IMAGES] if only_correct else order[start : min(start + SANITY_IMAGES, wanted)]
+        )
+        for index, predicted in screen.look(
+            group, classify=only_correct or images.labels is None or start == 0
+        ).items():
+            if len(chosen) < wanted and not (only_correct and images.labels and predicted != images.labels[index]):
+                chosen[index] = predicted
+        if len(chosen) == wanted:
+            break
+    if screen.faults:
+        raise unreadable_error(screen.faults)
+    if not chosen:
+        raise InputError("The model gets none of the images right. Check its normalisation and its class order.")
+    note = f"{'A seeded sample of' if sample else 'The first'} {len(chosen)}" if len(chosen) < len(images) else "All"
+    note = f"{len(chosen)} listed" if indices is not None else note
+    note += f" images{' that the model gets right' if only_correct else ''}{f', from number {offset} on' if offset else ''}."
+    ordered = sorted(chosen)
+    return Selection(images, ordered, None if images.labels else [chosen[index] or 0 for index in ordered], note)
+
+
+class _Screen:
+    """Reads images, notes those that cannot be read, and warns early of a model that only guesses."""
+
+    def __init__(self, images: ImageSet, model: Model) -> None:
+        self.images, self.model = images, model
+        self.faults: list[str] = []
+        self._checked = False
+
+    def look(self, indices: list[int], *, classify: bool) -> dict[int, int | None]:
+        items = []
+        for index in indices:
+            try:
+                items.append(self.images[index])
+            except InputError as error:
+                self.faults.append(str(error))
+        if not (items and classify):
+            return {item["index"]: None for item in items}
+        stack = _stacked([item["image"] for item in items])
+        oracle = Oracle(self.model, stack)
+        with oracle.ready():
+            predicted = oracle.predict(
+                stack, [item["name"] for item in items], default_rows(stack[0].numel(), oracle.device)
+            )
+        if self.images.labels and not self._checked:
+            self._checked = True
+            check_in_range(list(self.images.labels), oracle.classes, "labels")
+            correct = sum(item["label"] == label for item, label in zip(items, predicted, strict=True))
+            warn_if_near_chance(correct, len(items), oracle.classes)
+        return {item["index"]: label for item, label in zip(items, predicted, strict=True)}
+
+
+def _stacked(images: list[Tensor]) -> Tensor:
+    if len({image.shape for image in images}) > 1:
+        raise InputError("The images differ in size. Set the model's input_shape, such as [3, 224, 224].")
+    return checked_images(torch.stack(images))

@@ -1,0 +1,57 @@
+"""The one form that every source of images is brought into."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from robusteval.pixels import from_levels
+
+
+@dataclass
+class ImageSet(Dataset[dict[str, Any]]):
+    """Items are dicts: `image` in [0, 1], `label`, `index` in the source, and `name`."""
+
+    read: Callable[[int], Tensor]
+    count: int
+    labels: Sequence[int] | None
+    names: Sequence[str] | None = None
+    class_names: Sequence[str] | None = None
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        if not 0 <= index < self.count:
+            raise IndexError(index)
+        image = self.read(index)
+        item = {
+            "image": from_levels(image) if image.dtype == torch.uint8 else image,
+            "index": index,
+            "name": self.names[index] if self.names else str(index),
+        }
+        return item if self.labels is None else item | {"label": self.labels[index]}
+
+
+@dataclass
+class Selection(Dataset[dict[str, Any]]):
+    """The images to attack. The whole `source` stays at hand as the pool."""
+
+    source: ImageSet
+    indices: list[int]
+    predicted: list[int] | None = None
+    """The model's own predictions, which serve as labels where the source has none."""
+    note: str = ""
+    """How the images were chosen, for the report."""
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, position: int) -> dict[str, Any]:
+        item = self.source[self.indices[position]]
+        return item if self.predicted is None else item | {"label": self.predicted[position]}

@@ -1,0 +1,160 @@
+"""The project's figures: a pure function for each, and a thin torchmetrics class.
+
+An image without an example has distance ∞ and stays in the median and in the success rate's denominator.
+Leave out images that the model already gets wrong. With no image at all, every figure is NaN.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities.data import dim_zero_cat
+
+from robusteval.engine.inputs import check_choice, check_epsilon
+from robusteval.errors import InputError
+from robusteval.pixels import NORMS, from_levels, lengths, unattacked_share
+
+__all__ = ["MedianL2", "MedianLinf", "SuccessRate", "UnattackedPixels", "median", "success_rate", "within_epsilon"]
+
+# Two float32 levels that are 8 apart differ by 8/255 only to within this.
+ROUNDING_SLACK = 2e-7
+
+
+def median(distances: Tensor) -> Tensor:
+    """Along the first axis, as in NumPy: the mean of the middle pair, and right for infinite values."""
+    if len(distances) == 0:
+        return distances.new_full(distances.shape[1:], math.nan)
+    ordered = distances.sort(0).values
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+def within_epsilon(distances: Tensor, epsilon: float | None) -> Tensor:
+    """Which images count as fooled: those with an example no farther than ε, or with any example if ε is None."""
+    return distances.isfinite() if epsilon is None else distances <= epsilon + ROUNDING_SLACK
+
+
+def success_rate(distances: Tensor, epsilon: float | None) -> Tensor:
+    """Along the first axis, in percent."""
+    return within_epsilon(distances, epsilon).to(distances.dtype).mean(0) * 100
+
+
+class _PerImageMetric(Metric):
+    """Keeps one value per image with its data-set index, and reduces once."""
+
+    full_state_update = False
+    is_differentiable = False
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state(self._state, default=[], dist_reduce_fx="cat")
+
+    @property
+    def _state(self) -> str:
+        """Named after the quantity, so that a MetricCollection never merges states that only happen to match."""
+        raise NotImplementedError
+
+    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def update(
+        self, adversarial: Tensor, originals: Tensor, found: Tensor | None = None, indices: Tensor | None = None
+    ) -> None:
+        """Add a batch. `found` defaults to the images that changed; a repeated index counts once."""
+        if adversarial.ndim != 4 or adversarial.shape != originals.shape:
+            raise InputError(
+                f"The examples are {tuple(adversarial.shape)} and the originals {tuple(originals.shape)}; "
+                "both must be the same (N, C, H, W)."
+            )
+        after, before = (
+            from_levels(x) if x.dtype == torch.uint8 else x.detach().float() for x in (adversarial, originals)
+        )
+        delta = after - before
+        if delta.isnan().any():
+            raise InputError("The examples or the originals hold NaN, so they have no distance.")
+        found = delta.flatten(1).ne(0).any(1) if found is None else found.to(delta.device, torch.bool)
+        indices = torch.full_like(found, -1, dtype=torch.long) if indices is None else indices.to(delta.device)
+        if found.shape != delta.shape[:1] or indices.shape != found.shape:
+            raise InputError(f"`found` and `indices` must each have shape ({len(delta)},): one entry per image.")
+        # One flat float32 state, because that is what torchmetrics sends for a rank that saw nothing.
+        # The index is split in two, as float32 holds whole numbers only up to 2**24.
+        columns = (self._measure(delta, found), (indices // 2**20).float(), (indices % 2**20).float())
+        getattr(self, self._state).append(torch.stack(columns, 1).flatten())
+
+    def _values(self) -> Tensor:
+        state = getattr(self, self._state)
+        rows = dim_zero_cat(state).view(-1, 3).tolist() if len(state) else []
+        unique = {(high, low) if high >= 0 else position: value for position, (value, high, low) in enumerate(rows)}
+        return torch.tensor(list(unique.values()), dtype=torch.float32, device=self.device)
+
+
+class _DistanceMetric(_PerImageMetric):
+    norm: str
+
+    @property
+    def _state(self) -> str:
+        return f"{self.norm}_distances"
+
+    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
+        return lengths(perturbations, self.norm).masked_fill(~found, math.inf)
+
+
+class _Median(_DistanceMetric):
+    higher_is_better = True
+
+    def compute(self) -> Tensor:
+        return median(self._values())
+
+
+class MedianL2(_Median):
+    """Median L2 distance.
+
+    >>> originals = torch.zeros(3, 1, 2, 2)
+    >>> MedianL2()(originals + torch.tensor([0.5, 1.0, 0.0]).view(3, 1, 1, 1), originals)  # 1, 2 and a failure
+    tensor(2.)
+    """
+
+    norm = "l2"
+
+
+class MedianLinf(_Median):
+    """Median L∞ distance."""
+
+    norm = "linf"
+
+
+class SuccessRate(_DistanceMetric):
+    """Percentage of images with an example no farther than `epsilon`; with any example, if that is None."""
+
+    higher_is_better = False
+
+    def __init__(self, epsilon: float | None = None, norm: str = "l2", **kwargs: Any) -> None:
+        check_epsilon(epsilon)
+        check_choice(norm, "norm", NORMS)
+        self.epsilon, self.norm = epsilon, norm
+        super().__init__(**kwargs)
+
+    def compute(self) -> Tensor:
+        return success_rate(self._values(), self.epsilon)
+
+
+class UnattackedPixels(_PerImageMetric):
+    """PP: the mean percentage of channel entries (or pixel locations) left unchanged, over images with an example."""
+
+    def __init__(self, by_pixel: bool = False, **kwargs: Any) -> None:
+        self.by_pixel = by_pixel
+        super().__init__(**kwargs)
+
+    @property
+    def _state(self) -> str:
+        return "pixel_shares" if self.by_pixel else "entry_shares"
+
+    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
+        return unattacked_share(perturbations, by_pixel=self.by_pixel).masked_fill(~found, -1)
+
+    def compute(self) -> Tensor:
+        shares = self._values()
+        return shares[shares >= 0].mean()

@@ -1,0 +1,44 @@
+"""Sparse training examples of a fixed size, from gradients."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from robusteval.engine.oracle import Model, Oracle
+from robusteval.perturbations import largest_entries, movable, scaled_to
+from robusteval.pixels import unit
+from robusteval.whitebox.gradients import input_gradient
+
+
+def sparse_gradient_examples(
+    model: Model,
+    images: Tensor,
+    labels: Tensor,
+    epsilon: float,
+    norm: str = "l2",
+    *,
+    keep: float = 0.15,
+    steps: int = 7,
+    starts: Tensor | None = None,
+) -> Tensor:
+    """Raise the loss for `steps` steps, changing at most the share `keep` of the entries, by ε in all."""
+    oracle = Oracle(model, images)
+    with torch.inference_mode(False):
+        true = labels.to(images.device, torch.long, copy=True)
+    # The dense memory lets an entry that was dropped come back.
+    memory = delta = torch.zeros_like(images) if starts is None else starts - images
+    with oracle.ready():
+        for step in range(steps):
+            _, gradient = input_gradient(oracle, images + delta, lambda scores: _log_odds_against(scores, true))
+            memory = unit(memory) + (1 - 0.6 * step / steps) * unit(movable(gradient, images))
+            sparse = largest_entries(memory, keep)
+            delta = scaled_to(sparse if norm == "l2" else sparse.sign(), images, epsilon, norm)
+    return (images + delta).clamp(0, 1)
+
+
+def _log_odds_against(scores: Tensor, labels: Tensor) -> Tensor:
+    """It rises with the cross-entropy, but its gradient does not vanish where the model is sure."""
+    own = F.one_hot(labels, scores.shape[1]).bool()
+    return scores.float().masked_fill(own, -torch.inf).logsumexp(1) - scores.float()[own]
