@@ -1,0 +1,80 @@
+"""`RobustnessModule` with its model given as plain values, which is what a config can hold."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.models.loading import load_model
+from robusteval.module import RobustnessModule
+
+
+class ConfiguredModule(RobustnessModule):
+    """The model and the attack."""
+
+    def __init__(
+        self,
+        source: str,
+        weights: str | None = None,
+        arguments: dict[str, Any] | None = None,
+        mean: list[float] | None = None,
+        std: list[float] | None = None,
+        input_shape: list[int] | None = None,
+        resize: int | None = None,
+        classes: list[str | int] | str | None = None,
+        attack: str = DEFAULT_ATTACK,
+        attack_options: dict[str, Any] | None = None,
+        queries: int = 4000,
+        epsilon: float | None = None,
+        norm: str | None = None,
+        targets: int | list[int] | str | None = None,
+        quantize: str = "auto",
+        seed: int = 0,
+        reference: bool = False,
+        query_batch_size: int | str | None = None,
+        accelerate: str = "on",
+        learning_rate: float = 1e-3,
+        weight_decay: float = 0.0,
+    ) -> None:
+        """
+        Args:
+            source: torchvision:NAME, timm/NAME, a Hugging Face name, a class path, or an .onnx or .pt2 file.
+            weights: A state dict, a safetensors file or a Lightning checkpoint.
+            arguments: Passed to the model's class.
+            mean: The normalisation's mean per channel, where the source does not know it.
+            std: The normalisation's deviation per channel.
+            input_shape: Channels, height and width.
+            resize: The short side of a picture before the centre crop.
+            classes: Class names in the model's order: a list, a file with one per line, or imagenet.
+            attack: A name from `robusteval attacks`, a class path, or white-box.
+            attack_options: The attack's options.
+            queries: The budget per image.
+            epsilon: An image counts as fooled if its example is no farther than this.
+            norm: l2, linf or l0. By default l2, or the only norm that the attack has.
+            targets: random, one class index, or one per image. By default any wrong class will do.
+            quantize: auto gives 8-bit examples for 8-bit images, off keeps floats, queries rounds every query.
+            seed: Seeds the attack.
+            reference: Also run the white-box reference.
+            query_batch_size: The most rows in a forward pass, or timed.
+            accelerate: Search on a faster copy of the model: on, off, auto or compile.
+            learning_rate: The peak rate of AdamW in `fit`.
+            weight_decay: That of AdamW.
+        """
+        names = [str(name) for name in classes] if isinstance(classes, list) else classes
+        model = load_model(
+            source,
+            weights,
+            arguments=arguments,
+            mean=mean,
+            std=std,
+            input_shape=input_shape,
+            resize=resize,
+            classes=names,
+        )
+        options = dict(attack_options or {})
+        if isinstance(surrogate := options.get("surrogate"), (str, dict)):
+            options["surrogate"] = load_model(surrogate) if isinstance(surrogate, str) else load_model(**surrogate)
+        super().__init__(
+            model, attack, queries, epsilon, norm, targets, quantize, seed, attack_options=options, reference=reference,
+            query_batch_size=query_batch_size, accelerate=accelerate, learning_rate=learning_rate, weight_decay=weight_decay,
+        )  # fmt: skip

@@ -1,0 +1,57 @@
+"""`robusteval report` and `robusteval verify`: the commands that read a run folder."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from robusteval.cli import terminal
+from robusteval.models.loading import load_model
+from robusteval.report import write_report
+from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
+from robusteval.runs.folder import load_run, read_manifest
+from robusteval.runs.verify import verify_run
+
+SHOWN_FAULTS = 30
+
+
+def report_command(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "robusteval report", description="Write report.html again, also for an unfinished run."
+    )
+    parser.add_argument("run", type=Path, help="a run folder, or a comparison's folder")
+    folder = parser.parse_args(arguments).run
+    if (folder / LAYOUT_FILE).is_file():
+        page = write_comparison(load_comparison(folder), folder)
+    else:
+        run = load_run(folder)
+        page = write_report(run)
+        terminal.print_run(run)
+    print(f"\nReport: {page}")
+    return 0
+
+
+def verify_command(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "robusteval verify",
+        description="Ask the model about every saved image again and recount every figure. Exits with 1 on a mismatch. "
+        "It imports the model class that the folder names.",
+    )
+    parser.add_argument("run", type=Path, help="a run folder")
+    parser.add_argument("--model", help="the model's source, if it has moved or the run was made in Python")
+    parser.add_argument("--weights", help="the weights file, likewise")
+    options = parser.parse_args(arguments)
+    given = {key: value for key, value in (("source", options.model), ("weights", options.weights)) if value}
+    spec = (read_manifest(options.run).model_spec or {}) | given
+    faults = verify_run(options.run, load_model(**spec) if given and "source" in spec else None)
+    for fault in faults[:SHOWN_FAULTS]:
+        print(fault, file=sys.stderr)
+    if faults:
+        print(f"{options.run} does not hold: {len(faults)} mismatch{'es' * (len(faults) > 1)}.", file=sys.stderr)
+        return 1
+    summary = load_run(options.run).summary
+    print(
+        f"Verified: all {summary['found']} examples fool the model, and every figure of {summary['images']} images holds."
+    )
+    return 0

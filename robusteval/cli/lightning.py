@@ -1,0 +1,199 @@
+"""`robusteval test` and `robusteval fit`, on LightningCLI."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import hashlib
+import json
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from robusteval.cli import terminal
+from robusteval.cli.configs import merged, read_config, slug
+from robusteval.cli.configured import ConfiguredModule
+from robusteval.cli.tracking import wandb_logging
+from robusteval.data.datamodule import ImageData
+from robusteval.errors import InputError, import_object
+from robusteval.models.weights import load_weights, read_checkpoint
+from robusteval.runs.files import locked, write_atomically
+from robusteval.runs.folder import Run
+from robusteval.runs.resume import changed_values
+from robusteval.textfiles import read_yaml
+
+THRESHOLD_MISSED = 3
+THRESHOLDS = ("min_median_l2", "min_median_linf", "max_success_rate")
+CHECKPOINT = "last.ckpt"
+
+
+class Command(LightningCLI):
+    """Parses the arguments and builds the model, the data and the Trainer; the caller runs them."""
+
+    model: ConfiguredModule
+
+    def __init__(self, name: str, arguments: list[str]) -> None:
+        self.name = name
+        trainer_defaults = {"devices": 1, "logger": False, "enable_model_summary": False}
+        try:
+            super().__init__(
+                ConfiguredModule,
+                ImageData,
+                save_config_callback=None,
+                trainer_defaults=trainer_defaults
+                | ({"max_epochs": 10} if name == "fit" else {"enable_checkpointing": False}),
+                seed_everything_default=0,
+                parser_kwargs={"prog": f"robusteval {name}", "exit_on_error": False},
+                args=arguments,
+                run=False,
+                auto_configure_optimizers=name == "fit",
+                load_from_checkpoint_support=False,
+            )
+        except (argparse.ArgumentError, MisconfigurationException, ValueError) as error:
+            raise _own_cause(error) or InputError(f"{error}\nSee `robusteval {name} --help`.") from error
+        self.settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config))
+        self.out = Path(self.config.out or self._default_folder()).expanduser()
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument(
+            "--out", type=str | None, help="The folder to write, or to resume. By default one in runs/."
+        )
+        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to test, or to go on training from.")
+        parser.add_argument("--wandb", action="store_true", help="Log to Weights & Biases.")
+        parser.add_argument("--wandb_project", type=str, default="robusteval", help="The W&B project.")
+        parser.add_argument("--wandb_group", type=str | None, help="The W&B group.")
+        if self.name == "test":
+            for key in THRESHOLDS:
+                side = "under" if key.startswith("min") else "over"
+                parser.add_argument(
+                    f"--{key}", type=float | None, help=f"Exit with status 3 if {key[4:]} is {side} this."
+                )
+
+    def after_instantiate_classes(self) -> None:
+        if self.name != "test":
+            return
+        if self.config.ckpt_path:  # Only the weights: the attack's settings come from the command, not from training.
+            path = Path(self.config.ckpt_path).expanduser()
+            classifier: Any = self.model.model
+            load_weights(classifier.network, read_checkpoint(path), path)
+            classifier.spec["weights"] = str(path.resolve())
+        if self.model.settings.fixed_epsilon and (self.config.min_median_l2 or self.config.min_median_linf):
+            raise InputError("A fixed-ε attack measures no smallest distance. Gate on --max_success_rate instead.")
+
+    def _default_folder(self) -> str:
+        """The same settings give the same folder, so the same command resumes."""
+        deciding = ("model", "data", "ckpt_path") + (("trainer", "seed_everything") if self.name == "fit" else ())
+        digest = hashlib.sha256(json.dumps([self.settings.get(key) for key in deciding], sort_keys=True).encode())
+        return f"runs/{slug(self.model.settings.attack) if self.name == 'test' else 'fit'}-{digest.hexdigest()[:8]}"
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        tracking = wandb_logging(self.trainer, self.out, self.config.wandb_project, self.config.wandb_group)
+        try:
+            with tracking if self.config.wandb else contextlib.nullcontext():
+                yield
+        except MisconfigurationException as error:
+            raise InputError(str(error)) from error
+
+    def add_callback(self, callback: Any) -> None:
+        trainer: Any = self.trainer
+        trainer.callbacks.append(callback)
+
+
+def _own_cause(error: BaseException | None) -> InputError | None:
+    """The parser wraps errors from constructors in long ones of its own."""
+    causes = []
+    while error is not None:
+        causes.append(error)
+        error = error.__cause__
+    return next((InputError(str(cause)) for cause in causes if isinstance(cause, InputError)), None)
+
+
+def as_arguments(config: dict[str, Any]) -> list[str]:
+    return [f"--config={json.dumps(config, default=str)}"]
+
+
+def _with_configs_read(arguments: list[str]) -> list[str]:
+    """Config files are read here, for their encodings and limits. Flags override them wherever they stand."""
+    picker = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    picker.add_argument("-c", "--config", action="append", default=[])
+    known, rest = picker.parse_known_args(arguments)
+    return (as_arguments(merged(*map(read_config, known.config))) if known.config else []) + rest
+
+
+def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | None:
+    """The finished run; None on all processes but the first."""
+    config = command.settings | {"out": str(command.out)}
+    writer = import_object("robusteval.callbacks.RunWriter")(command.out, report=report, config=config, command=repeat)
+    command.add_callback(writer)
+    with command.running():
+        command.trainer.test(command.model, datamodule=command.datamodule, verbose=False)
+    return writer.run
+
+
+def test_command(arguments: list[str]) -> int:
+    command = Command("test", _with_configs_read(arguments))
+    run = run_test(command, shlex.join(["robusteval", "test", *arguments]))
+    if run is None:
+        return 0
+    terminal.print_run(run)
+    print(f"\nReport: {run.path / 'report.html'}")
+    missed = False
+    for key in THRESHOLDS:
+        limit, value = command.config[key], run.summary[key[4:]]
+        if limit is not None and not (value >= limit if key.startswith("min") else value <= limit):  # NaN misses too.
+            print(f"robusteval: threshold missed: {key[4:]} is {value:.4g}, and --{key} is {limit:g}.", file=sys.stderr)
+            missed = True
+    return THRESHOLD_MISSED * missed
+
+
+def run_fit(command: Command) -> Path:
+    """Train, or go on from the folder's checkpoint. Returns the checkpoint."""
+    trainer, checkpoint = command.trainer, command.out / CHECKPOINT
+    resume = command.config.ckpt_path or (checkpoint if checkpoint.is_file() else None)
+    if resume:
+        read_checkpoint(Path(resume))  # For its clear refusal of an unsafe or damaged file.
+    if not command.config.ckpt_path and resume and (command.out / "config.yaml").is_file():
+        _check_same_training(command)
+    trainer_callbacks: Any = trainer
+    if not command.settings["trainer"].get("callbacks") or "ModelCheckpoint" not in str(command.settings["trainer"]):
+        trainer_callbacks.callbacks = [c for c in trainer_callbacks.callbacks if not isinstance(c, ModelCheckpoint)]
+    command.add_callback(_LastCheckpoint(command.out, Path(CHECKPOINT).stem, enable_version_counter=False))
+    with locked(command.out) if trainer.is_global_zero else contextlib.nullcontext(), command.running():
+        if trainer.is_global_zero:
+            write_atomically(command.out / "config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
+        trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+    return checkpoint
+
+
+class _LastCheckpoint(ModelCheckpoint):
+    """A class of its own, so that its saved state cannot collide with that of a user's ModelCheckpoint."""
+
+
+def _check_same_training(command: Command) -> None:
+    def deciding(config: dict[str, Any]) -> dict[str, Any]:
+        data = {key: value for key, value in config["data"].items() if key not in ("root", "num_workers")}
+        return {"model": config["model"], "data": data, "callbacks": config["trainer"].get("callbacks")}
+
+    if changes := list(changed_values(deciding(read_yaml(command.out / "config.yaml")), deciding(command.settings))):
+        raise InputError(
+            "\n  ".join([f"{command.out} holds a different training:", *changes])
+            + "\nUndo the change to resume it, or choose another folder."
+        )
+
+
+def fit_command(arguments: list[str]) -> int:
+    command = Command("fit", _with_configs_read(arguments))
+    checkpoint = run_fit(command)
+    if command.trainer.is_global_zero:
+        if (accuracy := command.trainer.callback_metrics.get("val_accuracy")) is not None:
+            print(f"Validation accuracy: {float(accuracy):.1f} %")
+        print(f"Checkpoint: {checkpoint}")
+    return 0

@@ -1,0 +1,79 @@
+"""The report of one run."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections import Counter, defaultdict
+from pathlib import Path
+from typing import Any
+
+from robusteval.records import Record, summarise
+from robusteval.report import wording
+from robusteval.report.figures import standard_plots
+from robusteval.report.gallery import SMALL_SIDE, panels, representative
+from robusteval.report.pages import write_page
+from robusteval.runs.folder import Run, has_images, load_run
+
+SHOWN_FAILURES = 24
+SHOWN_CHANGES = 15
+SHOWN_CLASSES = 1000
+
+
+def write_report(run: Run | str | os.PathLike[str]) -> Path:
+    """Write `report.html` and `figures/` into a run folder, finished or not."""
+    run = run if isinstance(run, Run) else load_run(run)
+    settings = run.settings
+    measure = "first_success" if settings.fixed_epsilon else settings.norm
+    on_disk = [record for record in run.records if has_images(run.path, record)]
+    gallery = {
+        title: [(record, panels(run.original(record.index), run.example(record.index))) for record in records]
+        for title, records in representative(on_disk, measure).items()
+    }
+    failures = [record for record in on_disk if record.attacked and not record.found]
+    changes = Counter((record.label, record.adversarial_label) for record in run.records if record.found)
+    return write_page(
+        run.path,
+        "run.html",
+        standard_plots([(settings.attack, run)]),
+        run=run,
+        norm=wording.NORM_NAMES[settings.norm],
+        headline=wording.headline(run),
+        threat_model=wording.threat_model(settings),
+        cautions=wording.cautions(run),
+        lines=wording.metric_lines(run.records, settings),
+        classes=_by_class(run)[:SHOWN_CLASSES],
+        changes=changes.most_common(SHOWN_CHANGES),
+        more_changes=max(0, len(changes) - SHOWN_CHANGES),
+        gallery=gallery,
+        crisp=bool(on_disk) and max(run.original(on_disk[0].index).shape[1:]) <= SMALL_SIDE,
+        failures=[(record, run.original(record.index)) for record in failures[:SHOWN_FAILURES]],
+        more_failures=max(0, len(failures) - SHOWN_FAILURES),
+        settings=_shown_settings(run),
+    )
+
+
+def _by_class(run: Run) -> list[tuple[int, dict[str, float]]]:
+    """The most fragile class first."""
+    members: dict[int, list[Record]] = defaultdict(list)
+    for record in run.records:
+        members[record.label].append(record)
+    key = "median_queries_to_success" if run.settings.fixed_epsilon else f"median_{run.settings.norm}"
+    rows = [(label, summarise(records, run.settings)) for label, records in sorted(members.items())]
+    return sorted(rows, key=lambda row: (not row[1]["attacked"], row[1][key] if row[1]["attacked"] else 0))
+
+
+def _shown_settings(run: Run) -> dict[str, Any]:
+    settings, manifest = dataclasses.asdict(run.settings), run.manifest
+    options = settings.pop("attack_options")
+    del settings["fixed_epsilon"], settings["anytime"]
+    if isinstance(settings["targets"], list):
+        settings["targets"] = "one per image"
+    return {
+        "model": manifest.model_name,
+        "model fingerprint": manifest.model_fingerprint,
+        **{key: "none" if value is None else value for key, value in settings.items()},
+        "attack options": ", ".join(f"{key} = {value}" for key, value in options.items() if value is not None)
+        or "none",
+        "versions": ", ".join(f"{name} {version}" for name, version in manifest.versions.items()),
+    }

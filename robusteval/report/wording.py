@@ -1,0 +1,205 @@
+"""A run's figures in words, for the terminal and the report alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from robusteval.metrics import median, within_epsilon
+from robusteval.records import Record, Settings, column, curves, queries_to_success, summarise
+from robusteval.report.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
+from robusteval.runs.folder import Run
+from robusteval.whitebox.reference import WHITE_BOX
+
+NORM_NAMES = {"l2": "L2", "linf": "L∞", "l0": "L0"}
+STILL_FALLING = 0.05
+MASKED_SHARE = 0.1
+
+
+def number(value: float | None) -> str:
+    """Three decimals for a distance around 1, fewer above and more below."""
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞"
+    return (
+        f"{value:,.0f}"
+        if value >= 1000
+        else f"{value:.4g}"
+        if value >= 10
+        else f"{value:.3f}"
+        if value >= 0.1
+        else f"{value:.4f}"
+    )
+
+
+def percent(value: float | None) -> str:
+    return "–" if value is None or math.isnan(value) else f"{value:.1f} %"
+
+
+def whole(value: float) -> str:
+    return f"{value:,.0f}" if math.isfinite(value) else number(value)
+
+
+def span(interval: Interval, is_rate: bool = False) -> str:
+    low, high = interval
+    if math.isnan(low):
+        return "–"
+    return f"{low:.1f} to {high:.1f}" if is_rate else f"{number(low)} to {number(high)}"
+
+
+@dataclass(frozen=True)
+class Line:
+    key: str
+    title: str
+    value: str
+    interval: str
+    meaning: str
+
+
+def metric_lines(records: Sequence[Record], settings: Settings) -> list[Line]:
+    summary, norm = summarise(records, settings), settings.norm
+    distances, correct = column(records, norm), sum(record.prediction == record.label for record in records)
+    fooled = int(within_epsilon(distances, settings.epsilon).sum())
+    reach = "at any distance" if settings.epsilon is None else f"within {NORM_NAMES[norm]} {settings.epsilon:g}"
+
+    def rate(key: str, title: str, interval: Interval, meaning: str) -> Line:
+        return Line(key, title, percent(summary[key]), span(interval, is_rate=True), meaning)
+
+    def middle(key: str, title: str, values: Tensor, meaning: str) -> Line:
+        return Line(key, title, number(summary[key]), span(median_interval(values)), meaning)
+
+    if settings.fixed_epsilon:
+        lines = [
+            middle(
+                "median_queries_to_success", "Queries to success", queries_to_success(records), "median, at a fixed ε"
+            )
+        ]
+    else:
+        lines = [
+            middle(f"median_{norm}", f"Median {NORM_NAMES[norm]}", distances, "size of the change; higher is safer")
+        ]
+    lines += [
+        rate("success_rate", "Success rate", rate_interval(fooled, len(distances)), f"attacked images fooled {reach}"),
+        rate("pp", "PP", mean_interval(column(records, "pp"), 100), "pixel values left untouched"),
+    ]
+    if abs(summary["pp"] - summary["pp_pixel"]) > 1e-6:
+        lines.append(
+            rate(
+                "pp_pixel",
+                "PP by pixel",
+                mean_interval(column(records, "pp_pixel"), 100),
+                "pixels untouched in every channel",
+            )
+        )
+    lines += [
+        rate("clean_accuracy", "Clean accuracy", rate_interval(correct, len(records)), "right before the attack"),
+        rate(
+            "robust_accuracy", "Robust accuracy", rate_interval(correct - fooled, len(records)), "still right after it"
+        ),
+    ]
+    if "median_reference" in summary:
+        ratio = number(summary[f"median_{norm}"] / summary["median_reference"]) if summary["median_reference"] else "–"
+        lines.append(
+            middle(
+                "median_reference",
+                "White-box median",
+                column(records, "reference_distance"),
+                f"the attack needs {ratio} times this",
+            )
+        )
+    if settings.queries:
+        lines.append(
+            Line(
+                "mean_queries",
+                "Queries per image",
+                whole(summary["mean_queries"]),
+                span(UNKNOWN),
+                f"mean, of {settings.queries:,} allowed",
+            )
+        )
+    return lines
+
+
+def headline(run: Run) -> str:
+    summary, settings = run.summary, run.settings
+    attacked, norm = int(summary["attacked"]), NORM_NAMES[settings.norm]
+    if not attacked:
+        return "No image has been attacked: the model gets them all wrong, or the run has only just begun."
+    means = (
+        "With the model's gradients"
+        if settings.attack == WHITE_BOX
+        else f"With {settings.queries:,} label-only queries an image"
+    )
+    distance = summary[f"median_{settings.norm}"]
+    if settings.fixed_epsilon or math.isinf(distance):
+        size = " with a change of fixed size" if settings.fixed_epsilon else ""
+        return f"{means}, the model was fooled on {summary['found']} of {attacked} images{size}."
+    return (
+        f"{means}, a change of {norm} {number(distance)} or less fooled the model on half of {attacked} "
+        f"image{'s' * (attacked > 1)}, and on average {summary['pp']:.0f} % of the pixel values stayed untouched."
+    )
+
+
+def threat_model(settings: Settings) -> str:
+    goals = {None: "any wrong class", "random": "a random other class"}
+    targets = settings.targets
+    goal = (
+        f"class {targets}"
+        if isinstance(targets, int)
+        else goals.get(str(targets) if targets else None, "a given class for each image")
+    )
+    rounding = {
+        "auto": "Examples are real 8-bit images wherever the originals are.",
+        "off": "Examples are floats, and may not survive saving as PNG.",
+        "queries": "Every query is rounded to 8 bits.",
+    }
+    sees = (
+        "has the model's gradients"
+        if settings.attack == WHITE_BOX
+        else f"sees only the label, for at most {settings.queries:,} queries an image"
+    )
+    return f"The attacker {sees}, aims at {goal} and is measured in {NORM_NAMES[settings.norm]}. {rounding[settings.quantize]}"
+
+
+def masking_caution(who: str, hard_label: Tensor, white_box: Tensor) -> list[str]:
+    beaten = int((hard_label < 0.95 * white_box).sum())
+    if beaten <= MASKED_SHARE * len(hard_label):
+        return []
+    return [
+        f"Masked gradients: {who} came over 5 % closer than the white-box reference on {beaten} of {len(hard_label)} "
+        "images, with labels alone. Gradient attacks overrate this model."
+    ]
+
+
+def cautions(run: Run) -> list[str]:
+    notes, settings = [], run.settings
+    if not run.complete:
+        planned = f" of {len(run.manifest.images)}" if run.manifest.images else ""
+        notes.append(
+            f"This run is unfinished: {len(run.records)}{planned} images are done. Run its command again to go on."
+        )
+    if run.manifest.self_labelled:
+        notes.append(
+            "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."
+        )
+    if run.summary["attacked"] and run.curve_queries and not settings.fixed_epsilon:
+        middle = median(curves(run.records))
+        halfway = max((at for at, mark in enumerate(run.curve_queries) if 2 * mark <= settings.queries), default=0)
+        if (fall := 1 - float(middle[-1] / middle[halfway])) > STILL_FALLING:
+            notes.append(
+                f"The distance was still falling: by {100 * fall:.0f} % over the second half of the budget. "
+                "More queries would show the model to be more fragile."
+            )
+    if missing := run.summary["attacked"] - run.summary["found"]:
+        notes.append(
+            f"{missing} of the attacked images have no example. They count as infinitely far; that does not prove them safe."
+        )
+    if settings.reference:
+        notes += masking_caution(
+            "the attack", column(run.records, settings.norm), column(run.records, "reference_distance")
+        )
+    return notes

@@ -1,0 +1,159 @@
+"""The run folder's layout and format. docs/run-folder.md describes it."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from robusteval.engine.ledger import curve_queries
+from robusteval.errors import InputError
+from robusteval.records import Record, Settings, curves, summarise
+from robusteval.runs.files import csv_text, read_json, write_atomically, write_json
+from robusteval.runs.images import image_path, load_image, save_image
+
+FORMAT_VERSION = 1
+COLUMNS = tuple(field.name for field in dataclasses.fields(Record) if field.name != "curve")
+_DISTANCES = ("l2", "linf", "l0", "reference_distance")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """`run.json`: what was attacked, and how. It is written once, before the first query."""
+
+    settings: Settings
+    model_fingerprint: str
+    model_name: str
+    model_spec: dict[str, Any] | None
+    class_names: list[str] | None
+    self_labelled: bool
+    selection: str
+    pool_digest: str | None
+    versions: dict[str, str]
+    command: str | None
+    images: dict[int, str] | None
+    """The digest of every image to attack, by index; None for a stream."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run folder, finished or not, as read from disk."""
+
+    path: Path
+    manifest: Manifest
+    records: list[Record]
+    complete: bool
+
+    @property
+    def settings(self) -> Settings:
+        return self.manifest.settings
+
+    @cached_property
+    def summary(self) -> dict[str, float]:
+        return summarise(self.records, self.settings)
+
+    @property
+    def curve_queries(self) -> list[int]:
+        return curve_queries(self.settings.queries) if self.settings.queries else []
+
+    def original(self, index: int) -> Tensor:
+        return load_image(_stem(self.path, "originals", index))
+
+    def example(self, index: int) -> Tensor:
+        return load_image(_stem(self.path, "examples", index))
+
+    def class_name(self, label: int) -> str:
+        return class_name(self.manifest.class_names, label)
+
+
+def class_name(names: Sequence[str] | None, label: int) -> str:
+    return names[label] if names and 0 <= label < len(names) else str(label)
+
+
+def _stem(folder: Path, kind: str, index: int) -> Path:
+    return folder / kind / f"{index:06d}"
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> None:
+    write_json(folder / "run.json", {"format_version": FORMAT_VERSION, **dataclasses.asdict(manifest)})
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / "run.json"
+    if not path.is_file():
+        raise InputError(f"{folder} is not a run folder: it has no run.json. Give the folder that a test wrote.")
+    content = read_json(path)
+    try:
+        if (version := content.pop("format_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format {version}, and this robusteval reads up to {FORMAT_VERSION}. Upgrade it."
+            )
+        images = content["images"] and {int(index): digest for index, digest in content["images"].items()}
+        return Manifest(**content | {"settings": Settings(**content["settings"]), "images": images})
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again into a new folder.") from error
+
+
+def write_batch(folder: Path, records: list[Record], originals: Tensor, examples: Tensor) -> None:
+    """Images first: a batch counts as done only once its records are there."""
+    for record, original, example in zip(records, originals, examples, strict=True):
+        save_image(_stem(folder, "originals", record.index), original)
+        if record.found:
+            save_image(_stem(folder, "examples", record.index), example)
+    rows = [vars(record) | {"curve": record.curve.tolist()} for record in records]
+    name = f"{records[0].index:06d}-{os.urandom(4).hex()}.json"  # A later batch may begin with the same image.
+    write_json(folder / "batches" / name, rows, indent=None)
+
+
+def read_records(folder: Path) -> dict[int, Record]:
+    records = {}
+    for path in sorted((folder / "batches").glob("[0-9]*.json"), key=lambda path: (path.stat().st_mtime_ns, path)):
+        try:
+            for row in read_json(path):
+                row |= {name: float(row[name]) for name in _DISTANCES if row[name] is not None}
+                records[row["index"]] = Record(**row | {"curve": np.array(row["curve"], dtype=np.float32)})
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{path} is damaged. Delete it; running the same command again redoes that batch."
+            ) from error
+    return dict(sorted(records.items()))
+
+
+def has_images(folder: Path, record: Record) -> bool:
+    kinds = ("originals", "examples") if record.found else ("originals",)
+    return all(image_path(_stem(folder, kind, record.index)) for kind in kinds)
+
+
+def load_run(folder: str | os.PathLike[str]) -> Run:
+    """Read a run folder. Its `records`, `summary`, `original(index)` and `example(index)` hold the results."""
+    path = Path(folder)
+    manifest, records = read_manifest(path), read_records(path)
+    if manifest.images is None:
+        complete = (path / "summary.json").is_file() and read_json(path / "summary.json").get("complete") is True
+    else:
+        complete = manifest.images.keys() <= records.keys()
+    return Run(path, manifest, list(records.values()), complete)
+
+
+def records_csv(records: Sequence[Record]) -> str:
+    return csv_text(COLUMNS, ([getattr(record, name) for name in COLUMNS] for record in records))
+
+
+def write_tables(run: Run) -> None:
+    """The summary goes last, so that one marked complete has everything else beside it."""
+    write_atomically(run.path / "records.csv", records_csv(run.records))
+    buffer = io.BytesIO()
+    indices = np.array([record.index for record in run.records if record.attacked], dtype=np.int64)
+    np.savez_compressed(
+        buffer, indices=indices, queries=run.curve_queries, distances=curves(run.records).float().numpy()
+    )
+    write_atomically(run.path / "curves.npz", buffer.getvalue())
+    write_json(run.path / "summary.json", {**run.summary, "complete": run.complete, "format_version": FORMAT_VERSION})

@@ -1,0 +1,55 @@
+"""Deciding whether a folder's run is the one that is asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from robusteval.errors import InputError
+from robusteval.runs.files import json_safe
+from robusteval.runs.folder import Manifest, read_manifest, read_records
+
+_RESULT_NAMES = ("summary.json", "records.csv", "report.html", "examples", "originals", "batches")
+
+
+def check_resumable(folder: Path, wanted: Manifest) -> bool:
+    """True if the folder holds this run, False if it holds nothing worth keeping; otherwise it is refused."""
+    if not (folder / "run.json").exists():
+        if taken := [name for name in _RESULT_NAMES if (folder / name).exists()]:
+            raise InputError(f"{folder} is not a run folder, but it holds {taken[0]}. Choose an empty or new folder.")
+        return False
+    stored = read_manifest(folder)
+    changes = list(differences(stored, wanted))
+    if changes and read_records(folder):
+        raise InputError(
+            "\n  ".join([f"{folder} holds a different run:", *changes])
+            + "\nUndo the change to resume it, or choose another folder."
+        )
+    return not changes
+
+
+def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
+    before, after = (json.loads(json.dumps(json_safe(dataclasses.asdict(m.settings)))) for m in (stored, wanted))
+    if before["attack"] != after["attack"]:
+        before, after = ({key: side[key] for key in ("attack", "queries", "seed")} for side in (before, after))
+    yield from changed_values(before, after)
+    if stored.model_fingerprint != wanted.model_fingerprint:
+        yield "the model differs (its weights, layers or normalisation)"
+    old, new = stored.images or {}, wanted.images or {}
+    if old.keys() != new.keys():
+        yield f"the images differ: there were {len(old)}, and now {len(new)}, of which {len(new.keys() - old.keys())} new"
+    elif changed := [index for index in old if old[index] != new[index]]:
+        yield f"{len(changed)} of the images changed in content or label, the first being number {changed[0]}"
+    elif stored.pool_digest != wanted.pool_digest and stored.settings.seed == wanted.settings.seed:
+        yield "the pool of start images differs: images were added to the source, removed or changed"
+
+
+def changed_values(before: Any, after: Any, name: str = "") -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(after, dict):
+        for key in before | after:
+            yield from changed_values(before.get(key), after.get(key), f"{name}.{key}".lstrip("."))
+    elif before != after:
+        yield f"{name} was {str(before)[:60]} and is now {str(after)[:60]}"

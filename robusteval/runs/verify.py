@@ -1,0 +1,99 @@
+"""The recount: ask the model about every saved image again, and recompute every figure."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.result import MISCLASSIFIED, measure
+from robusteval.errors import InputError
+from robusteval.models.classifier import fingerprint
+from robusteval.models.loading import load_model
+from robusteval.records import Record, curves
+from robusteval.runs.files import read_json
+from robusteval.runs.folder import Run, load_run, records_csv
+
+
+def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> list[str]:
+    """Every mismatch, as a sentence; none means that the run holds. By default the run's own model is loaded."""
+    run = load_run(folder)
+    if model is None:
+        if run.manifest.model_spec is None:
+            raise InputError(
+                f"{folder} was made in Python with a model that cannot be loaded by name. "
+                "Give --model and --weights, or call robusteval.verify_run(folder, model)."
+            )
+        model = load_model(**run.manifest.model_spec)
+        changed = fingerprint(model) != run.manifest.model_fingerprint
+    else:
+        changed = False  # The caller may have wrapped it differently; its answers decide.
+    faults = ["The model's weights are not those that were attacked."] if changed else []
+    if not run.complete:
+        faults.append("The run is unfinished. Run the same command again to finish it.")
+    for record in run.records:
+        try:
+            faults += [f"Image {record.name}: {fault}." for fault in _image_faults(run, record, model)]
+        except InputError as error:
+            faults.append(f"Image {record.name}: {error}")
+    return faults + (list(_table_faults(run)) if run.complete else [])
+
+
+def _image_faults(run: Run, record: Record, model: Model) -> Iterator[str]:
+    original = run.original(record.index)[None]
+    example = run.example(record.index)[None] if record.found else original
+    if example.shape != original.shape or not (example.min() >= 0 and example.max() <= 1):
+        yield "the example is not a valid image of the original's shape"
+        return
+    oracle = Oracle(model, original)
+    with oracle.ready():  # One at a time, as the example was confirmed.
+        clean, fooled = oracle.predict(torch.cat([original, example]), [record.name] * 2, 1)
+    if clean != record.prediction or (record.status == MISCLASSIFIED) != (clean != record.label):
+        yield f"the original is class {clean}, but is recorded as {record.prediction} ({record.status})"
+    if record.found and (fooled == record.label or record.target not in (None, fooled)):
+        yield f"the example is not adversarial (class {fooled})"
+    elif record.found and fooled != record.adversarial_label:
+        yield f"the example is class {fooled}, but is recorded as {record.adversarial_label}"
+    if record.queries > run.settings.queries:
+        yield f"{record.queries} queries are over the budget"
+    for name, value in measure(original, example, torch.tensor([record.found])).items():
+        recorded = getattr(record, name)
+        if (record.found or recorded is not None) and not _same(recorded, float(value)):
+            yield f"{name} is {float(value):.6g}, but is recorded as {recorded}"
+
+
+def _table_faults(run: Run) -> Iterator[str]:
+    if missing := [name for name in ("summary.json", "records.csv", "curves.npz") if not (run.path / name).is_file()]:
+        yield f"{' and '.join(missing)} missing. Run the same command again."
+        return
+    stored = read_json(run.path / "summary.json")
+    for key, value in run.summary.items():
+        if key not in stored or not _same(stored[key], value):
+            yield f"summary.json has {key} = {stored.get(key)}, but the recount gives {value:.6g}."
+    texts = (run.path / "records.csv").read_bytes(), records_csv(run.records).encode(errors="backslashreplace")
+    written, expected = (list(csv.reader(io.StringIO(text.decode(errors="replace"), newline=""))) for text in texts)
+    if written != expected:
+        row = next((at for at, pair in enumerate(zip(written, expected, strict=False)) if pair[0] != pair[1]), None)
+        yield f"records.csv differs from the recount {'in its number of rows' if row is None else f'in row {row + 1}'}."
+    try:
+        with np.load(run.path / "curves.npz") as arrays:
+            same = np.array_equal(arrays["distances"], curves(run.records).numpy())
+    except Exception:  # A damaged archive raises any of half a dozen kinds.
+        same = False
+    if not same:
+        yield "curves.npz differs from the recorded curves."
+
+
+def _same(recorded: Any, value: float) -> bool:
+    try:
+        number = math.nan if recorded is None else float(recorded)
+    except (TypeError, ValueError):
+        return False
+    return math.isclose(number, value, rel_tol=1e-5, abs_tol=1e-6) or (math.isnan(number) and math.isnan(value))
