@@ -120,6 +120,8 @@ class Attack:
     """It stops at its first success within ε, so its distance is not a smallest distance."""
     rounds_itself: ClassVar[bool] = False
     """Its result is already 8-bit where that is needed, so no queries are kept back for rounding."""
+    needs_fine_steps: ClassVar[bool] = False
+    """Rounded queries weaken it much, even with its steps enlarged, so that mode draws a warning."""
 
     def __post_init__(self) -> None:
         try:

@@ -13,9 +13,9 @@ from torch import Tensor
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.starts import find_start, uniform_noise
 from robusteval.attacks.steps import ask, to_boundary
-from robusteval.pixels import unit
 
 ADAPTATION = 1.5
+OVERHANG = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,7 @@ class Boundary(Attack):
     citation = "Brendel, Rauber and Bethge, 2018, arXiv 1712.04248"
     norms = ("l2", "linf")
     anytime = True
+    needs_fine_steps = True
 
     spherical_step: float = option(0.01, "First sideways step, relative to the distance (δ).", above=0)
     source_step: float = option(0.01, "First inward step, relative to the distance (ε).", above=0, most=0.5)
@@ -35,19 +36,23 @@ class Boundary(Attack):
         if start is None:
             return
         current = yield from to_boundary(task, start, 0.002 * task.distance(start))
+        offset, radius = current - task.image, max(task.distance(current), 1e-9)
         sideways, inward = self.spherical_step, self.source_step
         sphere_hits: deque[bool] = deque(maxlen=20)
         step_hits: deque[bool] = deque(maxlen=30)
-        propose = _propose_in_box if task.norm == "linf" else _propose_on_sphere
+        wander, place = (_wander_in_box, _in_box) if task.norm == "linf" else (_wander_on_sphere, _in_ball)
         for step, noise in enumerate(_noise_stream(task)):
-            spherical, candidate = propose(task, current - task.image, noise, sideways, inward)
-            step_hits.append((yield from ask(candidate)))
-            if step_hits[-1]:
-                current = candidate
+            moved, length = wander(task, offset, radius, noise, sideways)
+            closer = min(length, (1 - inward) * radius)
+            step_hits.append((yield from ask(place(task, moved, length, closer))))
             if step % 10 == 9:
-                sphere_hits.append((yield from ask(spherical)))
+                sphere_hits.append((yield from ask(place(task, moved, length, length))))
+            if step_hits[-1]:
+                offset, radius = moved if task.norm == "linf" else moved * (closer / length), closer
             both = _adaptation(sphere_hits, 0.2, 0.5)
             sideways = min(max(sideways * both, 1e-4), 1.0)
+            # Rounding puts a floor under the sideways step, and the inward one must not shrink in its place.
+            both = max(both, 1.0) if task.rounded_queries else both
             inward = min(max(inward * both * _adaptation(step_hits, 0.1, 0.25), 1e-6), 0.5)
 
 
@@ -56,23 +61,30 @@ def _noise_stream(task: Task) -> Iterator[Tensor]:
         yield from task.noise(min(16, task.slice_rows))
 
 
-def _propose_on_sphere(
-    task: Task, delta: Tensor, noise: Tensor, sideways: float, inward: float
-) -> tuple[Tensor, Tensor]:
-    radius = delta.norm().clamp_min(1e-12)
-    across = unit(noise - delta * ((noise * delta).sum() / radius**2))
-    length = (sideways * radius).clamp_min(task.probe_floor / 4)
-    moved = (delta + length * across) * (radius / torch.hypot(radius, length))
-    spherical = (task.image + moved).clamp_(0, 1)
-    clipped = spherical - task.image
-    return spherical, task.image + clipped * ((1 - inward) * radius / clipped.norm().clamp_min(1e-12)).clamp_max(1)
+def _wander_on_sphere(
+    task: Task, offset: Tensor, radius: float, noise: Tensor, sideways: float
+) -> tuple[Tensor, float]:
+    """The moved offset after clipping, and its length."""
+    across = torch.add(noise, offset, alpha=-float((noise * offset).sum()) / radius**2)
+    stride = max(sideways * radius, task.probe_floor)
+    moved = torch.add(offset, across, alpha=stride / max(float(across.norm()), 1e-6))
+    clipped = torch.add(task.image, moved, alpha=radius / math.hypot(radius, stride)).clamp_(0, 1).sub_(task.image)
+    return clipped, max(float(clipped.norm()), 1e-9)
 
 
-def _propose_in_box(task: Task, delta: Tensor, noise: Tensor, sideways: float, inward: float) -> tuple[Tensor, Tensor]:
-    radius = delta.abs().max()
-    moved = delta + noise * (sideways * radius).clamp_min(task.probe_floor / 4 / math.sqrt(task.size))
-    outer, inner = ((task.image + moved.clamp(-edge, edge)).clamp_(0, 1) for edge in (radius, (1 - inward) * radius))
-    return outer, inner
+def _in_ball(task: Task, offset: Tensor, length: float, radius: float) -> Tensor:
+    return torch.add(task.image, offset, alpha=radius / length)
+
+
+def _wander_in_box(task: Task, offset: Tensor, radius: float, noise: Tensor, sideways: float) -> tuple[Tensor, float]:
+    """The walk may overhang the box, so that an entry that has reached a face is not shaken off by the next step."""
+    stride = max(sideways * radius, task.probe_floor / math.sqrt(task.size))
+    edge = radius + OVERHANG * stride
+    return torch.add(offset, noise, alpha=stride).clamp_(-edge, edge), radius
+
+
+def _in_box(task: Task, offset: Tensor, length: float, radius: float) -> Tensor:
+    return offset.clamp(-radius, radius).add_(task.image)
 
 
 def _adaptation(hits: deque[bool], low: float, high: float) -> float:

@@ -32,6 +32,10 @@ class DirectionSearch(Attack):
     starts: int = option(100, "Noise draws, or pool images if targeted, from which the start is chosen.", least=1)
     step: float = option(0.2, "First step size of the line search (α).", above=0)
     smoothing: float = option(1e-3, "Length of a probe relative to the distance (β).", above=0)
+    project: bool = option(True, "In L∞, clip each step to the box. False rescales it, as printed, and stalls early.")
+
+    def projects(self, task: Task) -> bool:
+        return self.project and task.norm == "linf"
 
     def gradient(self, task: Task, current: Ray, smoothing: float) -> Steps[tuple[Tensor, Ray]]:
         """An estimate of g's gradient, and the best ray met on the way."""
@@ -47,7 +51,8 @@ class DirectionSearch(Attack):
             length = current.distance * float(lengths(current.direction, "l2"))
             usable = max(smoothing, min(1.0, task.probe_floor / max(length, 1e-12)))
             gradient, best_probe = yield from self.gradient(task, current, usable)
-            current, step = yield from _line_search(task, current, gradient, step, task.tolerance(smoothing / 500))
+            tolerance = task.tolerance(smoothing / 500)
+            current, step = yield from _line_search(task, current, gradient, step, tolerance, self.projects(task))
             current = min(current, best_probe, key=lambda option: option.distance)
             if step < SMALLEST_STEP:
                 # The original ends after five stalls. Starting over spends the rest of the budget instead.
@@ -119,9 +124,12 @@ def _stride(step: int) -> float:
     return min(0.5, 0.01 * 2**step)
 
 
-def _line_search(task: Task, start: Ray, gradient: Tensor, step: float, tolerance: float) -> Steps[tuple[Ray, float]]:
+def _line_search(
+    task: Task, start: Ray, gradient: Tensor, step: float, tolerance: float, project: bool
+) -> Steps[tuple[Ray, float]]:
     def trial(size: float, to_beat: float) -> Steps[Ray]:
-        direction = unit(torch.add(start.direction, gradient, alpha=-size), task.norm)
+        direction = torch.add(start.direction, gradient, alpha=-size)
+        direction = unit(direction.clamp_(-1, 1) if project else direction, task.norm)
         return Ray(direction, (yield from local_distance(task, direction, to_beat, tolerance, only_closer=True)))
 
     best = start

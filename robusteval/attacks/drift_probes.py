@@ -11,6 +11,7 @@ from torch import Tensor
 from robusteval.attacks.base import Task
 from robusteval.attacks.noise import dct_basis
 
+LEAST_FREQUENCIES = 32
 GREY_BOOST = 0.5
 BLOCKED_WEIGHT = 0.3
 
@@ -31,7 +32,7 @@ class ProbeSource:
         channels, *sides = task.image.shape
         device = task.image.device
         # A budget can pin down only so many coefficients, so large images are searched in their low frequencies.
-        counts = [min(side, max(32, round(math.sqrt(task.budget)))) for side in sides]
+        counts = [min(side, max(LEAST_FREQUENCIES, round(math.sqrt(task.budget)))) for side in sides]
         self._rows, self._columns = (dct_basis(side, count, device) for side, count in zip(sides, counts, strict=True))
         self._colours = dct_basis(channels, channels, device)
         self._smooth_spectrum = [_blur(count, count / 8, device) for count in counts]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task, option
 from robusteval.attacks.direction_search import DirectionSearch, Ray, local_distance
-from robusteval.pixels import unit
+from robusteval.pixels import lengths, unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,7 @@ class Opt(DirectionSearch):
 
     name = "opt"
     citation = "Cheng, Le, Chen, Yi, Zhang and Hsieh, 2019, arXiv 1807.04457"
+    needs_fine_steps = True
 
     probes: int = option(10, "Probes per gradient estimate (q).", least=1)
 
@@ -27,10 +28,11 @@ class Opt(DirectionSearch):
         tolerance = task.tolerance(smoothing / 500)
         for _ in range(self.probes):
             probe = unit(task.noise(1)[0], task.norm)
-            direction = unit(current.direction + smoothing * probe, task.norm)
+            direction = current.direction + smoothing * probe
+            direction = direction if self.projects(task) else unit(direction, task.norm)
             distance = yield from local_distance(task, direction, current.distance, tolerance, only_closer=False)
             if math.isfinite(distance):
                 gradient += (distance - current.distance) / smoothing * probe
-            if distance < best.distance:
-                best = Ray(direction, distance)
+            if (reached := distance * float(lengths(direction, task.norm))) < best.distance:
+                best = Ray(unit(direction, task.norm), reached)
         return gradient / self.probes, best

@@ -28,8 +28,10 @@ class SignOpt(DirectionSearch):
             probes = task.noise(rows)
             probes /= lengths(probes, task.norm).clamp_min(1e-20).view(-1, 1, 1, 1)
             tilted = torch.add(current.direction, probes, alpha=smoothing)
-            tilted *= current.distance / lengths(tilted, task.norm).clamp_min(1e-20).view(-1, 1, 1, 1)
-            hits = yield tilted.add_(task.image)
+            # Rescaled in L∞, a probe would report little but what it did to the one largest entry.
+            if not self.projects(task):
+                tilted /= lengths(tilted, task.norm).clamp_min(1e-20).view(-1, 1, 1, 1)
+            hits = yield torch.add(task.image, tilted, alpha=current.distance)
             # An adversarial probe means that g falls along it.
             gradient += weighted_sum(1 - 2 * hits.float(), probes)
         return gradient / self.probes, current

@@ -1,4 +1,4 @@
-"""Sparse drift: hover near the boundary with large probes, and stay sparse while searching. See docs/sparse-drift.md."""
+"""Sparse drift: hover near the boundary with large probes, and stay sparse while searching."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class SparseDrift(Attack):
 
     keep: float | None = option(
         None,
-        "The most entries to change, as a share. Default: 0.14 at 28×28, rising to 0.28, and more where the model needs it.",
+        "The share of entries to change. Default: 0.14 at 28×28, up to 0.28 on large images, more if needed.",
         above=0,
         most=1,
     )

@@ -76,5 +76,6 @@ class ConfiguredModule(RobustnessModule):
             options["surrogate"] = load_model(surrogate) if isinstance(surrogate, str) else load_model(**surrogate)
         super().__init__(
             model, attack, queries, epsilon, norm, targets, quantize, seed, attack_options=options, reference=reference,
-            query_batch_size=query_batch_size, accelerate=accelerate, learning_rate=learning_rate, weight_decay=weight_decay,
+            query_batch_size=query_batch_size, accelerate=accelerate, learning_rate=learning_rate,
+            weight_decay=weight_decay,
         )  # fmt: skip

@@ -51,7 +51,5 @@ def verify_command(arguments: list[str]) -> int:
         print(f"{options.run} does not hold: {len(faults)} mismatch{'es' * (len(faults) > 1)}.", file=sys.stderr)
         return 1
     summary = load_run(options.run).summary
-    print(
-        f"Verified: all {summary['found']} examples fool the model, and every figure of {summary['images']} images holds."
-    )
+    print(f"Verified: all {summary['found']} examples fool the model, and every figure holds.")
     return 0

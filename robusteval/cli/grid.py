@@ -47,11 +47,12 @@ def plan_grid(config: dict[str, Any], origin: Path, overrides: dict[str, Any]) -
     for key in config:
         if key not in (*GRID_KEYS, *PASSED_ON):
             raise InputError(f"{origin}: unknown key '{key}'. {choices(key, (*GRID_KEYS, *PASSED_ON, 'cases'))}")
-    shared = {"model": {}, "data": {}} | {key: config[key] for key in PASSED_ON if key in config}
+    shared: dict[str, Any] = {"model": {}, "data": {}} | {key: config[key] for key in PASSED_ON if key in config}
     models = config.get("models") or {"model": {}}
     if not isinstance(models, dict) or not all(isinstance(entry or {}, dict) for entry in models.values()):
         raise InputError(f"{origin}: `models` must map a name to that model's settings.")
-    runs, trainings = [], {}
+    runs: list[PlannedRun] = []
+    trainings = {}
     for name, entry in models.items():
         entry = dict(entry or {})
         training = entry.pop("fit", None)

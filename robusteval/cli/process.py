@@ -44,15 +44,15 @@ def prepared_process() -> Iterator[None]:
             stream.reconfigure(errors="replace")
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
-    shown: set[type] = set()
+    shown: set[object] = set()
     with warnings.catch_warnings():
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
             if not issubclass(category, RobustevalWarning):
                 usual(message, category, *where, **more)
-            elif category is RobustevalWarning or category not in shown:  # A special kind is said once, not per batch.
-                shown.add(category)
+            elif (kind := str(message) if category is RobustevalWarning else category) not in shown:
+                shown.add(kind)  # Said once, not for every batch.
                 print(f"robusteval: warning: {message}", file=sys.stderr)
 
         warnings.showwarning = show

@@ -57,6 +57,7 @@ def _listed_labels(dataset: Any) -> Sequence[int] | None:
     if isinstance(dataset, Subset):
         labels = _listed_labels(dataset.dataset)
         return None if labels is None else [labels[index] for index in dataset.indices]
+    listed: Any
     if isinstance(dataset, TensorDataset):
         listed = dataset.tensors[1] if len(dataset.tensors) > 1 else None
     else:

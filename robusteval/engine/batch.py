@@ -50,12 +50,6 @@ class Batch:
         self.labels = checked_classes(labels, count, "labels")
         self.targeted = targets is not None
         self.targets = given_targets(targets, self.labels, self.names)
-        self.pool = as_pool((images, self.labels) if pool is None else pool)
-        if self.pool.images.shape[1:] != images.shape[1:]:
-            raise InputError(
-                f"The pool images are {tuple(self.pool.images.shape[1:])}, but the attacked images are "
-                f"{tuple(images.shape[1:])}. Give them the same size and channels."
-            )
         self.seed = seed
         self.oracle = Oracle(model, images)
         on_grid = is_eight_bit(images).to(self.oracle.device)
@@ -63,6 +57,12 @@ class Batch:
         # k * (1 / 255) and half precision miss the levels by a rounding error, which would count as a change.
         self.originals = exact if quantize == "off" else exact.where(~on_grid.view(-1, 1, 1, 1), round_to_levels(exact))
         self.eight_bit = [quantize == "queries" or (quantize == "auto" and flag) for flag in on_grid.tolist()]
+        self.pool = as_pool((self.originals, self.labels) if pool is None else pool)
+        if self.pool.images.shape[1:] != images.shape[1:]:
+            raise InputError(
+                f"The pool images are {tuple(self.pool.images.shape[1:])}, but the attacked images are "
+                f"{tuple(images.shape[1:])}. Give them the same size and channels."
+            )
         self.predictions: list[int] = []
 
     def classify(self, batch_size: int) -> dict[int, Outcome]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 TIMED_PASSES = 4
+PATIENCE = 200
 
 
 def default_rows(entries: int, device: torch.device) -> int:
@@ -22,16 +23,18 @@ class ChunkSize:
         self.rows = self._untried.pop(0) if timed else rows
         self._timing = timed
         self._rates: list[float] = []
+        self._passes = 0
         self._best = (0.0, self.rows)
 
     def record(self, rows: int, seconds: float) -> None:
         if not self._timing:
             return
-        # A pass that could not be filled counts at its own rate, so a size out of reach gains nothing.
-        self._rates.append(rows / max(seconds, 1e-9))
-        if len(self._rates) == TIMED_PASSES:
-            self._best = max(self._best, (max(self._rates[1:]), self.rows))  # The first pass is warm-up.
-            self._rates.clear()
+        self._passes += 1
+        if rows == self.rows:
+            self._rates.append(rows / max(seconds, 1e-9))
+        if len(self._rates) == TIMED_PASSES or self._passes == PATIENCE:  # Few images may never fill a large chunk.
+            self._best = max(self._best, (max(self._rates[1:], default=0.0), self.rows))  # The first pass is warm-up.
+            self._rates, self._passes = [], 0
             self._timing = bool(self._untried)
             self.rows = self._untried.pop(0) if self._untried else self._best[1]
 

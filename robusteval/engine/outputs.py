@@ -43,7 +43,7 @@ def scores_or_labels(output: Any, rows: int) -> Tensor:
 
 
 def _is_batch(first: Any, rows: int, is_tuple: bool) -> bool:
-    shape = getattr(first, "shape", ())
+    shape: Any = getattr(first, "shape", ())
     return len(shape) > (0 if is_tuple else 1) and shape[0] == rows
 
 

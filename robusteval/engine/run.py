@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ from robusteval.engine.oracle import Model, eval_mode
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
 from robusteval.engine.scheduler import Job, Progress, Scheduler
 from robusteval.engine.targets import image_seeds
-from robusteval.errors import InputError
+from robusteval.errors import InputError, RobustevalWarning
 from robusteval.pixels import round_to_levels
 
 
@@ -81,6 +82,13 @@ def run_attack(
     method = make_attack(attack)
     norm = supported_norm(method, norm, targeted=targets is not None)
     check_settings(queries, epsilon, quantize, query_batch_size, accelerate)
+    if quantize == "queries" and method.needs_fine_steps:
+        warnings.warn(
+            f"{method.label} works in steps finer than one 8-bit level, so with quantize='queries' it overstates "
+            f"the model's robustness. {DEFAULT_ATTACK} loses little to rounding.",
+            RobustevalWarning,
+            stacklevel=2,
+        )
     batch = Batch(
         model, images, labels, targets=targets, pool=pool, quantize=quantize, seed=seed, indices=indices, names=names
     )

@@ -113,8 +113,9 @@ def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, 
     target = import_object(path)
     if not callable(target):
         raise InputError(f"'{path}' is a {type(target).__name__}; name a model's class, or a function of images.")
+    ready: Model = target
     if not (inspect.isclass(target) or inspect.isroutine(target)):
-        return target
+        return ready
     signature = inspect.signature(target)
     saved = checkpoint.get("hyper_parameters") or {}
     arguments = {key: value for key, value in saved.items() if key in signature.parameters} | arguments

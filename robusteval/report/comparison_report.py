@@ -96,11 +96,13 @@ def _headline(comparison: Comparison) -> str:
             model: min(cell.median for cell in cells if cell.model == model) for model in {cell.model for cell in cells}
         }
         safest, first = max(sorted(tightest), key=tightest.__getitem__), cells[0].model
-        against = "" if safest == first else f", against {wording.number(tightest[first])} for {first}"
-        return f"The hardest model to fool is {safest}: its strongest attack needs a median {norm} of {wording.number(tightest[safest])}{against}."
+        against = "" if safest == first else f", against {wording.number(tightest[first])} for “{first}”"
+        needed = f"a median {norm} of {wording.number(tightest[safest])}"
+        return f"The hardest model to fool is “{safest}”: the strongest attack on it needs {needed}{against}."
     if rivals := [cell for cell in cells if not cell.white_box]:
         leader = min(rivals, key=lambda cell: cell.median)
-        return f"At {queries:,} queries, {leader.attack} comes closest, with a median {norm} of {wording.number(leader.median)}."
+        reached = f"a median {norm} of {wording.number(leader.median)}"
+        return f"At {queries:,} queries, {leader.attack} comes closest, with {reached}."
     return "How often each attack fooled the model."
 
 

@@ -162,7 +162,8 @@ def threat_model(settings: Settings) -> str:
         if settings.attack == WHITE_BOX
         else f"sees only the label, for at most {settings.queries:,} queries an image"
     )
-    return f"The attacker {sees}, aims at {goal} and is measured in {NORM_NAMES[settings.norm]}. {rounding[settings.quantize]}"
+    measured = f"is measured in {NORM_NAMES[settings.norm]}"
+    return f"The attacker {sees}, aims at {goal} and {measured}. {rounding[settings.quantize]}"
 
 
 def masking_caution(who: str, hard_label: Tensor, white_box: Tensor) -> list[str]:
@@ -196,7 +197,7 @@ def cautions(run: Run) -> list[str]:
             )
     if missing := run.summary["attacked"] - run.summary["found"]:
         notes.append(
-            f"{missing} of the attacked images have no example. They count as infinitely far; that does not prove them safe."
+            f"No example was found for {missing} of the images. They count as infinitely far, but may not be safe."
         )
     if settings.reference:
         notes += masking_caution(

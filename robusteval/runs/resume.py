@@ -40,7 +40,7 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         yield "the model differs (its weights, layers or normalisation)"
     old, new = stored.images or {}, wanted.images or {}
     if old.keys() != new.keys():
-        yield f"the images differ: there were {len(old)}, and now {len(new)}, of which {len(new.keys() - old.keys())} new"
+        yield f"the images differ: there were {len(old)}, and now {len(new)} ({len(new.keys() - old.keys())} new)"
     elif changed := [index for index in old if old[index] != new[index]]:
         yield f"{len(changed)} of the images changed in content or label, the first being number {changed[0]}"
     elif stored.pool_digest != wanted.pool_digest and stored.settings.seed == wanted.settings.seed:

@@ -1,0 +1,172 @@
+"""Against real offline W&B, read back from disk."""
+
+import json
+import shlex
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import wandb
+import yaml
+from PIL import Image
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from wandb.proto.wandb_internal_pb2 import Record
+
+from robusteval import RobustevalWarning, RobustnessModule
+from robusteval.cli import main
+
+from ..toys import (
+    ROOT,
+    Mean,
+    dark_and_light,
+    loader_of,
+    quiet_trainer,
+    read_rows,
+    read_summary,
+    saved_run,
+    toy_arguments,
+)
+
+BLOCK, HEADER = 32768, 7
+
+
+@pytest.fixture(autouse=True)
+def closed_runs():
+    yield
+    wandb.finish()
+    wandb.teardown()
+
+
+def wandb_records(path):
+    """A .wandb file is a LevelDB log of protocol buffers."""
+    data, at, pending = path.read_bytes(), HEADER, b""
+    while at + HEADER <= len(data):
+        if BLOCK - at % BLOCK < HEADER:
+            at += BLOCK - at % BLOCK
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, at)
+        pending += data[at + HEADER : at + HEADER + length]
+        at += HEADER + length
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def read_back(folder):
+    runs = []
+    for path in sorted(Path(folder).rglob("offline-run-*/*.wandb")):
+        records = list(wandb_records(path))
+
+        def of(kind, records=records):
+            return [getattr(record, kind) for record in records if record.HasField(kind)]
+
+        def values(items):
+            return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+        runs.append(
+            {
+                "run": of("run")[0],
+                "config": values(item for record in of("config") for item in record.update),
+                "summary": values(item for record in of("summary") for item in record.update),
+                "history": [values(record.item) for record in of("history")],
+                "axes": {metric.name: metric.step_metric for metric in of("metric")},
+                "artifacts": {
+                    artifact.type: [entry.path for entry in artifact.manifest.contents] for artifact in of("artifact")
+                },
+                "files": path.parent / "files",
+            }
+        )
+    return runs
+
+
+def test_a_run_fills_its_workspace_with_figures_that_survive_a_recount():
+    arguments = ["test", *toy_arguments(), "--model.epsilon=0.7", "--wandb", "--out=run"]
+    assert main(arguments) == 0
+    (run,) = read_back("run")
+    rows = read_rows("run/records.csv")
+    l2, pp, queries = (np.array([float(row[key]) for row in rows]) for key in ("l2", "pp", "queries"))
+    recount = {
+        "median_l2": np.median(l2),
+        "success_rate": 100 * np.mean(l2 <= 0.7),
+        "pp": pp.mean(),
+        "mean_queries": queries.mean(),
+    }
+    assert {key: run["summary"][key] for key in recount} == pytest.approx(recount)
+    assert (run["config"]["attack"], run["config"]["budget"]) == ("sparse-drift", 60)
+    assert run["axes"]["curve/median_l2"] == run["axes"]["curve/success_rate"] == "queries"
+    curve = {row["queries"]: row["curve/median_l2"] for row in run["history"] if "curve/median_l2" in row}
+    assert curve[60] == pytest.approx(np.median(np.load("run/curves.npz")["distances"][:, -1]))
+    assert sum(run["history"][-1]["histogram/l2/values"]) == 6
+    assert {"report.html", "records.csv", "examples/000000.png"} <= set(run["artifacts"]["robusteval-run"])
+    table = json.loads(next(run["files"].rglob("records*.table.json")).read_text())
+    assert [row[table["columns"].index("l2")] for row in table["data"]] == l2.tolist()
+    assert len(json.loads(next(run["files"].rglob("examples*.table.json")).read_text())["data"]) == 6
+
+    assert main(arguments) == 0
+    assert {resumed["run"].run_id for resumed in read_back("run")} == {run["run"].run_id}
+
+
+def test_a_users_own_logger_is_enough_and_pictures_keep_their_levels(monkeypatch):
+    monkeypatch.setattr(wandb.Table, "MAX_ROWS", 5)
+    images, labels = dark_and_light(8)
+    images[1] = 0.8
+    quiet_trainer(logger=WandbLogger(save_dir=".")).test(
+        RobustnessModule(Mean(), queries=30), loader_of(images, labels)
+    )
+    wandb.finish()
+    assert read_back(".")[0]["summary"]["images"] == 8
+    staged = [path for path in Path().rglob("*") if path.is_file() and path.read_bytes().startswith(b"\x89PNG")]
+    assert any(Image.open(path).getextrema() == (204, 204) for path in staged)
+
+
+def test_a_failing_wandb_costs_no_result(monkeypatch):
+    monkeypatch.setattr(wandb.Run, "log_artifact", None)
+    with pytest.warns(RobustevalWarning, match="wandb sync"):
+        saved_run("run", trainer={"logger": WandbLogger(save_dir=".")})
+    assert read_summary("run")["complete"]
+
+
+def test_without_a_key_the_run_goes_offline(monkeypatch, capsys):
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("NETRC", "absent")
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    assert main(["test", *toy_arguments(2), "--wandb", "--out=run"]) == 0
+    assert "wandb sync" in capsys.readouterr().err
+    assert len(read_back("run")) == 1
+
+
+def test_wandb_is_off_unless_asked_for():
+    assert main(["test", *toy_arguments(2), "--out=run"]) == 0
+    assert not list(Path().rglob("wandb*"))
+
+
+def test_the_runs_of_a_comparison_share_a_group():
+    assert main(["compare", *toy_arguments(2), "--attacks=[opt, boundary]", "--wandb", "--out=grid"]) == 0
+    first, second = (run["run"] for run in read_back("grid"))
+    assert first.run_id != second.run_id
+    assert first.run_group == second.run_group != ""
+
+
+def test_the_sweeps_command_line():
+    sweep = yaml.safe_load((ROOT / "configs/wandb-sweep.yaml").read_text())
+    trial = " ".join(f"--{name}={values['values'][0]}" for name, values in sweep["parameters"].items())
+    program, *arguments = shlex.split(
+        " ".join(sweep["command"]).replace("${args}", trial).replace("=configs", f"={ROOT}/configs")
+    )
+    assert program == "robusteval"
+    assert main([*arguments, *toy_arguments(2), "--model.weights=null"]) == 0
+    (run,) = read_back("runs")
+    assert run["config"]["attack_options"]["dense_share"] == 0.5
+    assert sweep["metric"]["name"] in run["summary"]
+
+
+def test_scalars_reach_csv_and_tensorboard():
+    events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
+    run = saved_run("run", trainer={"logger": [CSVLogger("csv"), TensorBoardLogger("board")]})
+    assert float(read_rows(next(Path("csv").rglob("metrics.csv")))[0]["median_l2"]) == pytest.approx(
+        run.summary["median_l2"]
+    )
+    board = events.EventAccumulator("board/lightning_logs/version_0").Reload()
+    assert board.Scalars("pp")[0].value == pytest.approx(run.summary["pp"])
