@@ -57,10 +57,11 @@ def select_images(
         raise unreadable_error(screen.faults)
     if not chosen:
         raise InputError("The model gets none of the images right. Check its normalisation and its class order.")
-    note = f"{'A seeded sample of' if sample else 'The first'} {len(chosen)}" if len(chosen) < len(images) else "All"
-    note = f"{len(chosen)} listed" if indices is not None else note
-    note += " images that the model gets right" if only_correct else " images"
-    note += f", from number {offset} on." if offset else "."
+    note = ""
+    if indices is None and len(chosen) < len(images):
+        note = f"The images are {'a seeded sample of' if sample else 'the first'} {len(chosen)}"
+        note += " that the model gets right" if only_correct else f" of {len(images):,}"
+        note += f", from number {offset} on." if offset else "."
     ordered = sorted(chosen)
     return Selection(images, ordered, None if images.labels else [chosen[index] or 0 for index in ordered], note)
 

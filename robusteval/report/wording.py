@@ -115,10 +115,10 @@ def metric_lines(records: Sequence[Record], settings: Settings) -> list[Line]:
         lines.append(
             Line(
                 "mean_queries",
-                "Queries per image",
+                "Queries",
                 whole(summary["mean_queries"]),
                 span(UNKNOWN),
-                f"mean, of {settings.queries:,} allowed",
+                f"mean per image, of {settings.queries:,} allowed",
             )
         )
     return lines

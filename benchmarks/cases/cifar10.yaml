@@ -1,5 +1,4 @@
-# ResNet-20 on CIFAR-10. The weights are those of github.com/akamaster/pytorch_resnet_cifar10, as a state dict.
-extends: cifar10.yaml
+extends: ../../configs/cifar10.yaml
 model:
   source: robusteval.models.ResNet20
   weights: data/weights/cifar10_resnet20.safetensors

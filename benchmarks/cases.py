@@ -1,0 +1,44 @@
+"""The standard cases: the first N test images that the model gets right. docs/benchmarks.md lists the files."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from robusteval import load_images, load_model
+from robusteval.cli.configs import read_config
+from robusteval.cli.process import keep_freed_memory
+from robusteval.data import select_images
+from robusteval.models import Classifier
+
+CONFIGS = Path(__file__).parent / "cases"
+MODEL_KEYS = ("source", "weights", "mean", "std", "resize")
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Classifier
+    images: Tensor
+    labels: Tensor
+
+
+def case_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--case", default="mnist", choices=[path.stem for path in CONFIGS.glob("*.yaml")])
+    parser.add_argument("--images", type=int, help="by default the case's own number")
+    parser.add_argument("--queries", type=int, default=4000)
+    return parser
+
+
+def load_case(name: str, count: int | None) -> Case:
+    keep_freed_memory()  # As the command line does; here the bare model and the peers get it too.
+    config = read_config(CONFIGS / f"{name}.yaml")
+    model = load_model(**{key: value for key, value in config["model"].items() if key in MODEL_KEYS})
+    source = load_images(config["data"]["source"], model)
+    chosen = select_images(source, model, count or config["data"]["count"], only_correct=True)
+    items = [chosen[position] for position in range(len(chosen))]
+    return Case(model, torch.stack([item["image"] for item in items]), torch.tensor([item["label"] for item in items]))

@@ -1,0 +1,1 @@
+extends: ../../configs/imagenet.yaml

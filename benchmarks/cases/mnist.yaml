@@ -1,0 +1,2 @@
+extends: ../../configs/mnist.yaml
+model: {weights: data/weights/mnist_cw.safetensors}

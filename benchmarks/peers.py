@@ -1,0 +1,143 @@
+"""Foolbox, ART and robusteval behind one counting wrapper, on the same images and budget (the `benchmark` extra).
+
+Each is credited with the closest adversarial image among its first `--queries` queries for an image.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from cases import Case, case_parser, load_case
+from torch import Tensor, nn
+
+from robusteval import run_attack
+from robusteval.metrics import median
+from robusteval.report.statistics import median_interval
+
+
+class Spent(BaseException):
+    """Not an Exception, so that no library swallows it."""
+
+
+class Counter(nn.Module):
+    """The peers know no budget, so this stops them. It serves one image at a time."""
+
+    def __init__(self, model: nn.Module, image: Tensor, label: int, budget: int) -> None:
+        super().__init__()
+        self.model, self.image, self.label, self.left, self.closest = model, image, label, budget, math.inf
+
+    @torch.no_grad()
+    def forward(self, images: Tensor) -> Tensor:
+        if self.left <= 0:
+            raise Spent
+        rows = images[: self.left].float().clamp(0, 1)
+        scores = self.model(rows)
+        self.left -= len(images)
+        distances = (rows - self.image).flatten(1).norm(dim=1)[scores.argmax(1) != self.label]
+        self.closest = min([self.closest, *distances.tolist()])
+        if self.left < 0:
+            raise Spent
+        return scores
+
+
+Runner = Callable[[Counter, Case], Any]
+
+
+def foolbox(name: str, **options: Any) -> Runner:
+    import foolbox as library
+
+    def run(counter: Counter, case: Case) -> None:
+        model = library.PyTorchModel(counter.eval(), bounds=(0, 1), device="cpu")
+        attack = getattr(library.attacks, name)(**options)
+        with contextlib.suppress(ValueError):  # It raises where noise finds no start; that is a failure.
+            attack.run(model, counter.image[None], torch.tensor([counter.label]))
+
+    return run
+
+
+def art(name: str, **options: Any) -> Runner:
+    from art.attacks import evasion
+    from art.estimators.classification import PyTorchClassifier
+
+    def run(counter: Counter, case: Case) -> None:
+        shape = tuple(counter.image.shape)
+        model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, 10, clip_values=(0, 1), device_type="cpu")
+        getattr(evasion, name)(model, targeted=False, verbose=False, **options).generate(counter.image[None].numpy())
+
+    return run
+
+
+def ours(name: str) -> Runner:
+    def run(counter: Counter, case: Case) -> None:
+        seed, pool = int(torch.randint(2**31, ())), (case.images, case.labels)
+        run_attack(
+            counter, counter.image[None], [counter.label], name, counter.left, pool=pool, quantize="off", seed=seed
+        )
+
+    return run
+
+
+def contestants() -> dict[str, Runner]:
+    return {
+        "art/hop-skip-jump": art("HopSkipJump", max_iter=1000),
+        "foolbox/hop-skip-jump": foolbox("HopSkipJumpAttack", steps=1000),
+        "robusteval/hop-skip-jump": ours("hop-skip-jump"),
+        "art/boundary": art("BoundaryAttack"),
+        "foolbox/boundary": foolbox("BoundaryAttack"),
+        "robusteval/boundary": ours("boundary"),
+        "art/sign-opt": art("SignOPTAttack", query_limit=10**6),
+        "robusteval/sign-opt": ours("sign-opt"),
+    }
+
+
+def measure(runner: Runner, case: Case, budget: int) -> tuple[Tensor, float]:
+    torch.manual_seed(0)
+    np.random.seed(0)
+    distances, began = [], time.perf_counter()
+    for image, label in zip(case.images, case.labels.tolist(), strict=True):
+        counter = Counter(case.model, image, label, budget)
+        with contextlib.suppress(Spent):
+            runner(counter, case)
+        distances.append(counter.closest)
+    return torch.tensor(distances), time.perf_counter() - began
+
+
+def time_to_equal(case: Case, goal: float, most: int) -> tuple[int, float, float]:
+    """The first budget, going up by a quarter each time, at which sparse-drift's confirmed median reaches `goal`."""
+    budget = most // 8
+    while True:
+        began = time.perf_counter()
+        reached = float(median(run_attack(case.model, case.images, case.labels, "sparse-drift", budget).l2))
+        if reached <= goal or budget >= most:
+            return budget, reached, time.perf_counter() - began
+        budget = min(most, round(1.25 * budget))
+
+
+def main() -> None:
+    parser = case_parser(__doc__)
+    parser.add_argument("--only", nargs="+", help="contestants whose name holds one of these words")
+    parser.add_argument("--race", action="store_true", help="time sparse-drift to the best peer's median")
+    options = parser.parse_args()
+    case, peers = load_case(options.case, options.images), []
+    for name, runner in contestants().items():
+        if options.only and not any(word in name for word in options.only):
+            continue
+        distances, seconds = measure(runner, case, options.queries)
+        middle, (low, high) = float(median(distances)), median_interval(distances)
+        print(f"{name:26} median L2 {middle:.3f} ({low:.3f} to {high:.3f}) in {seconds:.1f} s", flush=True)
+        if not name.startswith("robusteval"):
+            peers.append((middle, seconds, name))
+    if options.race:
+        goal, theirs, name = min(peers)
+        budget, reached, seconds = time_to_equal(case, goal, options.queries)
+        print(f"sparse-drift: {reached:.3f} at {budget} queries in {seconds:.1f} s, {seconds / theirs:.2f} of {name}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from robusteval import load_run
+from robusteval.cli import main
+
+from .toys import CHILD_ENVIRONMENT, ROOT, toy_arguments
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def test_the_readme_example():
+    names = {}
+    exec(python_blocks("README.md")[0], names)
+    assert names["module"].summary["found"] == names["module"].summary["attacked"] > 0
+    assert 0 < names["module"].summary["median_l2"] < 3
+
+
+def test_the_metrics_example():
+    names = {}
+    exec(python_blocks("docs/figures.md")[0], names)
+    assert names["found"].sum() == 2
+
+
+def test_a_users_own_attack_runs_by_class_path():
+    Path("jiggle.py").write_text(python_blocks("docs/attacks.md")[0])
+    own = ["--model.attack=jiggle.Jiggle", "--model.attack_options.size=0.5", "--out=run"]
+    assert main(["test", *toy_arguments(2, 400), *own]) == 0
+    run = load_run("run")
+    assert (run.settings.attack, run.settings.attack_options) == ("jiggle.Jiggle", {"size": 0.5})
+    assert all(record.l2 < 0.8 for record in run.records)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_paths_exist(page):
+    text = page.read_text(encoding="utf-8")
+    links = [page.parent / link for link in re.findall(r"\]\((?!http)([^)#]+)", text)]
+    paths = [ROOT / path for path in re.findall(r"\b(?:configs|benchmarks|scripts)/[\w./-]+\.(?:yaml|py)", text)]
+    assert [path for path in links + paths if not path.exists()] == []
+
+
+def test_the_wheel_holds_everything_and_no_top_level_callbacks():
+    for name in ("robusteval", "callbacks"):
+        shutil.copytree(ROOT / name, Path("source", name), ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, "source")
+    sources = {
+        path.relative_to("source").as_posix().replace("callbacks/", "robusteval/callbacks/")
+        for path in Path("source").glob("*/**/*.*")
+    }
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", "dist", "source"],
+        check=True,
+        capture_output=True,
+    )
+    with zipfile.ZipFile(next(Path("dist").iterdir())) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info" not in name} == sources
+    assert sum(path.stat().st_size for path in (ROOT / "robusteval/demo").glob("*.*")) < 2e6
+
+
+def test_the_engine_needs_no_lightning_and_a_checkout_finds_its_callbacks():
+    code = (
+        "import sys, importlib.util, robusteval; robusteval.run_attack; "
+        "print('pytorch_lightning' in sys.modules, importlib.util.find_spec('robusteval.callbacks').origin)"
+    )
+    printed = subprocess.run(
+        [sys.executable, "-c", code], env=CHILD_ENVIRONMENT, capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.strip() == f"False {ROOT / 'callbacks' / '__init__.py'}"
