@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.drift_probes import ProbeSource
@@ -48,7 +49,7 @@ class Walker:
 
     def _restart(self) -> None:
         # The memory is dense, so that a dropped entry can come back.
-        self._memory = self._free = self._start.flatten() / self._start.norm().clamp_min(1e-12)
+        self._memory = self._free = self._start.flatten() / vector_norm(self._start).clamp_min(1e-12)
         self.radius = self._task.distance(self._task.image + self._start)
         self._stretch: Tensor | float = 1.0
         self._gain, self._error, self._misses = 0.15, 0.0, 0
@@ -59,7 +60,7 @@ class Walker:
         if not self._stock:
             self._restock(progress)
         delta = self._placed(self._sparse(), self.radius)
-        length = delta.norm().clamp_min(1e-12)
+        length = vector_norm(delta).clamp_min(1e-12)
         if self._task.norm == "l2":  # One step of a fixed point per round keeps the clipped length at the radius.
             self._stretch = (self._stretch * self.radius / length).clamp_(1, 10)
         centre = self._image + delta
@@ -69,7 +70,7 @@ class Walker:
         # Only the part across the present estimate can tell something new.
         probes = self._stock.pop()
         probes.addr_(probes @ self._free, self._free, alpha=-1)
-        scale = reach / torch.linalg.vector_norm(probes, dim=1, keepdim=True).clamp_min_(1e-20)
+        scale = reach / vector_norm(probes, dim=1, keepdim=True).clamp_min_(1e-20)
         candidates = torch.addcmul(centre, probes, scale).clamp_(0, 1)
         hits = (yield candidates.view(-1, *self._task.image.shape)).numpy()
         rate = float(hits.sum()) / len(hits)
@@ -83,7 +84,7 @@ class Walker:
     def _turn(self, turn: Tensor, step: float) -> None:
         memory = torch.lerp(self._memory, self._free, 0.1).add_(turn, alpha=step)
         free = memory.clamp(self._floor, self._ceiling)
-        norm = free.norm().clamp_min_(1e-12)
+        norm = vector_norm(free).clamp_min_(1e-12)
         self._memory, self._free = memory.div_(norm), free.div_(norm)
 
     def _steer(self, rate: float) -> None:
@@ -127,7 +128,7 @@ class Walker:
             largest_dropped = energy.kthvalue(self._units - self._kept).values
             sparse = (sparse.view(-1, self._units) * (energy > largest_dropped)).view(-1)
         if self._task.norm == "l2":
-            return sparse / sparse.norm().clamp_min_(1e-12)
+            return sparse / vector_norm(sparse).clamp_min_(1e-12)
         typical = sparse.abs().sum() / sparse.count_nonzero().clamp_min(1)
         return (sparse * (LINF_SHARPNESS / typical.clamp_min(1e-12))).clamp_(-1, 1)
 

@@ -33,7 +33,7 @@ class SparseDrift(Attack):
 
     keep: float | None = option(
         None,
-        "The share of entries to change. Default: 0.14 at 28×28, up to 0.28 on large images, more if needed.",
+        "The share of entries to change. Default in L2: 0.14 at 28×28, up to 0.28; more where it is needed.",
         above=0,
         most=1,
     )
@@ -71,7 +71,9 @@ class SparseDrift(Attack):
             probes=self.probes or max(4, min(32, round(math.sqrt(task.budget) / 2), task.slice_rows)),
             probe_length=(self.probe_length, self.probe_length * (0.3 - 0.15 * plenty)),
             step=(self.step, self.step * (0.3 - 0.15 * plenty)),
-            keep=self.keep or min(0.28, 0.14 * max(1.0, task.size / 784) ** (1 / 3)),
+            # In L∞ a kept entry cannot grow to make up for a dropped one, so more are kept.
+            keep=self.keep
+            or (1.8 if task.norm == "linf" else 1) * min(0.28, 0.14 * max(1.0, task.size / 784) ** (1 / 3)),
             keep_adapts=self.keep is None,
             by_pixel=self.by_pixel,
         )

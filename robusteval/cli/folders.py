@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from robusteval.cli import terminal
 from robusteval.models.loading import load_model
@@ -38,18 +39,26 @@ def verify_command(arguments: list[str]) -> int:
         description="Ask the model about every saved image again and recount every figure. Exits with 1 on a mismatch. "
         "It imports the model class that the folder names.",
     )
-    parser.add_argument("run", type=Path, help="a run folder")
+    parser.add_argument("run", type=Path, help="a run folder, or a folder of them, such as a comparison's")
     parser.add_argument("--model", help="the model's source, if it has moved or the run was made in Python")
     parser.add_argument("--weights", help="the weights file, likewise")
     options = parser.parse_args(arguments)
     given = {key: value for key, value in (("source", options.model), ("weights", options.weights)) if value}
-    spec = (read_manifest(options.run).model_spec or {}) | given
-    faults = verify_run(options.run, load_model(**spec) if given and "source" in spec else None)
+    folders = sorted(manifest.parent for manifest in options.run.rglob("run.json")) or [options.run]
+    if given and options.run in folders:  # Runs further down may be of other models.
+        folders = [options.run]
+    return max([_verify(folder, given) for folder in folders])
+
+
+def _verify(folder: Path, given: dict[str, Any]) -> int:
+    spec = (read_manifest(folder).model_spec or {}) | given
+    faults = verify_run(folder, load_model(**spec) if given and "source" in spec else None)
     for fault in faults[:SHOWN_FAULTS]:
         print(fault, file=sys.stderr)
     if faults:
-        print(f"{options.run} does not hold: {len(faults)} mismatch{'es' * (len(faults) > 1)}.", file=sys.stderr)
+        print(f"{folder} does not hold: {len(faults)} mismatch{'es' * (len(faults) > 1)}.", file=sys.stderr)
         return 1
-    summary = load_run(options.run).summary
-    print(f"Verified: all {summary['found']} examples fool the model, and every figure holds.")
+    print(
+        f"Verified {folder}: all {load_run(folder).summary['found']} examples fool the model, and every figure holds."
+    )
     return 0

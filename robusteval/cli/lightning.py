@@ -34,6 +34,10 @@ THRESHOLDS = ("min_median_l2", "min_median_linf", "max_success_rate")
 CHECKPOINT = "last.ckpt"
 
 
+class _LastCheckpoint(ModelCheckpoint):
+    """A class of its own, so that its saved state cannot collide with that of a user's ModelCheckpoint."""
+
+
 class Command(LightningCLI):
     """Parses the arguments and builds the model, the data and the Trainer; the caller runs them."""
 
@@ -58,8 +62,13 @@ class Command(LightningCLI):
             )
         except (argparse.ArgumentError, MisconfigurationException, ValueError) as error:
             raise _own_cause(error) or InputError(f"{error}\nSee `robusteval {name} --help`.") from error
+
+    def before_instantiate_classes(self) -> None:
         self.settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config))
         self.out = Path(self.config.out or self._default_folder()).expanduser()
+        if self.name == "fit":
+            last = _LastCheckpoint(self.out, Path(CHECKPOINT).stem, enable_version_counter=False)
+            self.trainer_defaults["callbacks"] = [last]
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -91,7 +100,7 @@ class Command(LightningCLI):
         """The same settings give the same folder, so the same command resumes."""
         deciding = ("model", "data", "ckpt_path") + (("trainer", "seed_everything") if self.name == "fit" else ())
         digest = hashlib.sha256(json.dumps([self.settings.get(key) for key in deciding], sort_keys=True).encode())
-        return f"runs/{slug(self.model.settings.attack) if self.name == 'test' else 'fit'}-{digest.hexdigest()[:8]}"
+        return f"runs/{slug(self.config.model.attack) if self.name == 'test' else 'fit'}-{digest.hexdigest()[:8]}"
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -101,10 +110,6 @@ class Command(LightningCLI):
                 yield
         except MisconfigurationException as error:
             raise InputError(str(error)) from error
-
-    def add_callback(self, callback: Any) -> None:
-        trainer: Any = self.trainer
-        trainer.callbacks.append(callback)
 
 
 def _own_cause(error: BaseException | None) -> InputError | None:
@@ -132,7 +137,7 @@ def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | Non
     """The finished run; None on all processes but the first."""
     config = command.settings | {"out": str(command.out)}
     writer = import_object("robusteval.callbacks.RunWriter")(command.out, report=report, config=config, command=repeat)
-    command.add_callback(writer)
+    command.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
     with command.running():
         command.trainer.test(command.model, datamodule=command.datamodule, verbose=False)
     return writer.run
@@ -162,19 +167,11 @@ def run_fit(command: Command) -> Path:
         read_checkpoint(Path(resume))  # For its clear refusal of an unsafe or damaged file.
     if not command.config.ckpt_path and resume and (command.out / "config.yaml").is_file():
         _check_same_training(command)
-    trainer_callbacks: Any = trainer
-    if not command.settings["trainer"].get("callbacks") or "ModelCheckpoint" not in str(command.settings["trainer"]):
-        trainer_callbacks.callbacks = [c for c in trainer_callbacks.callbacks if not isinstance(c, ModelCheckpoint)]
-    command.add_callback(_LastCheckpoint(command.out, Path(CHECKPOINT).stem, enable_version_counter=False))
     with locked(command.out) if trainer.is_global_zero else contextlib.nullcontext(), command.running():
         if trainer.is_global_zero:
             write_atomically(command.out / "config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
         trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
     return checkpoint
-
-
-class _LastCheckpoint(ModelCheckpoint):
-    """A class of its own, so that its saved state cannot collide with that of a user's ModelCheckpoint."""
 
 
 def _check_same_training(command: Command) -> None:

@@ -68,7 +68,7 @@ def _rounded(task: Task, ledger: Ledger, example: Tensor, limit: int) -> Generat
 def _step_back(task: Task, ledger: Ledger, example: Tensor) -> Requests:
     """The model changed its mind, so look a little farther out, and trust only repeated answers."""
     retries = [_scaled(task, example, scale) for scale in STEPS_BACK]
-    for retry in (*retries, ledger.first):
+    for retry in (*retries, task.best, ledger.first):
         if retry is None or torch.equal(retry := task.valid(retry), example):
             continue
         example = retry

@@ -64,6 +64,7 @@ class Oracle:
             raise InputError(f"The model is a {type(model).__name__}; give a callable from images to logits or labels.")
         self.model = model
         self.device, self.dtype = device_and_dtype(model, images)
+        self._in_inference_mode = torch.is_inference_mode_enabled()
         self.classes: int | None = None
         """Known once the model has returned scores."""
 
@@ -85,7 +86,9 @@ class Oracle:
 
     def labels(self, rows: Tensor, model: Model | None = None) -> Tensor:
         """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy."""
-        return predicted_labels(self.scores(rows, model)).to(rows.device)
+        # In the caller's mode, not the scheduler's: whatever the model caches must stay fit for training.
+        with torch.inference_mode(self._in_inference_mode), torch.no_grad():
+            return predicted_labels(self.scores(rows, model)).to(rows.device)
 
     def predict(self, images: Tensor, names: list[str], batch_size: int) -> list[int]:
         """Checked labels of whole images. A shape that the model refuses is explained here, before any attack."""

@@ -48,6 +48,7 @@ class Scheduler:
     _spent: int = 0
     _unspent: int = 0
 
+    @torch.inference_mode()  # It makes the attacks' many small operations cheaper.
     def run(self, jobs: Iterator[Job]) -> None:
         """Jobs are created only as room frees up, so memory does not grow with the number of images."""
         room = 1
