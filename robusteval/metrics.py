@@ -42,6 +42,16 @@ def success_rate(distances: Tensor, epsilon: float | None) -> Tensor:
     return within_epsilon(distances, epsilon).to(distances.dtype).mean(0) * 100
 
 
+def _difference(adversarial: Tensor, originals: Tensor | None) -> Tensor:
+    if originals is None or adversarial.ndim != 4 or adversarial.shape != originals.shape:
+        shapes = [None if images is None else tuple(images.shape) for images in (adversarial, originals)]
+        raise InputError(f"The examples and originals have shapes {shapes}; both must be the same (N, C, H, W).")
+    after, before = (from_levels(x) if x.dtype == torch.uint8 else x.detach().float() for x in (adversarial, originals))
+    if (delta := after - before).isnan().any():
+        raise InputError("The examples or the originals hold NaN, so they have no distance.")
+    return delta
+
+
 class _PerImageMetric(Metric):
     """Keeps one value per image with its data-set index, and reduces once."""
 
@@ -57,31 +67,35 @@ class _PerImageMetric(Metric):
         """Named after the quantity, so that a MetricCollection never merges states that only happen to match."""
         raise NotImplementedError
 
-    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
+    def _measure(self, perturbations: Tensor) -> Tensor:
         raise NotImplementedError
 
     def update(
-        self, adversarial: Tensor, originals: Tensor, found: Tensor | None = None, indices: Tensor | None = None
+        self,
+        adversarial: Tensor,
+        originals: Tensor | None = None,
+        found: Tensor | None = None,
+        indices: Tensor | None = None,
     ) -> None:
-        """Add a batch. `found` defaults to the images that changed; a repeated index counts once."""
-        if adversarial.ndim != 4 or adversarial.shape != originals.shape:
-            raise InputError(
-                f"The examples are {tuple(adversarial.shape)} and the originals {tuple(originals.shape)}; "
-                "both must be the same (N, C, H, W)."
-            )
-        after, before = (
-            from_levels(x) if x.dtype == torch.uint8 else x.detach().float() for x in (adversarial, originals)
-        )
-        delta = after - before
-        if delta.isnan().any():
-            raise InputError("The examples or the originals hold NaN, so they have no distance.")
-        found = delta.flatten(1).ne(0).any(1) if found is None else found.to(delta.device, torch.bool)
-        indices = torch.full_like(found, -1, dtype=torch.long) if indices is None else indices.to(delta.device)
-        if found.shape != delta.shape[:1] or indices.shape != found.shape:
-            raise InputError(f"`found` and `indices` must each have shape ({len(delta)},): one entry per image.")
+        """Add examples with their originals, or, alone, one ready value per image, such as `result.l2`.
+
+        `found` defaults to the images that changed, or to the finite values. A repeated index counts once.
+        """
+        if originals is None and adversarial.ndim == 1:
+            values = adversarial.detach().float()
+            changed = values.isfinite()
+        else:
+            delta = _difference(adversarial, originals)
+            values, changed = self._measure(delta), delta.flatten(1).ne(0).any(1)
+        if values.isnan().any():
+            raise InputError("A value is NaN. Give a failure the distance ∞, and check the images for NaN.")
+        found = changed if found is None else found.to(values.device, torch.bool)
+        indices = torch.full_like(changed, -1, dtype=torch.long) if indices is None else indices.to(values.device)
+        if not found.shape == indices.shape == values.shape:
+            raise InputError(f"`found` and `indices` must each have shape ({len(values)},): one entry per image.")
         # One flat float32 state, because that is what torchmetrics sends for a rank that saw nothing.
         # The index is split in two, as float32 holds whole numbers only up to 2**24.
-        columns = (self._measure(delta, found), (indices // 2**20).float(), (indices % 2**20).float())
+        columns = (values.masked_fill(~found, math.inf), (indices // 2**20).float(), (indices % 2**20).float())
         getattr(self, self._state).append(torch.stack(columns, 1).flatten())
 
     def _values(self) -> Tensor:
@@ -98,8 +112,8 @@ class _DistanceMetric(_PerImageMetric):
     def _state(self) -> str:
         return f"{self.norm}_distances"
 
-    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
-        return lengths(perturbations, self.norm).masked_fill(~found, math.inf)
+    def _measure(self, perturbations: Tensor) -> Tensor:
+        return lengths(perturbations, self.norm)
 
 
 class _Median(_DistanceMetric):
@@ -152,9 +166,9 @@ class UnattackedPixels(_PerImageMetric):
     def _state(self) -> str:
         return "pixel_shares" if self.by_pixel else "entry_shares"
 
-    def _measure(self, perturbations: Tensor, found: Tensor) -> Tensor:
-        return unattacked_share(perturbations, by_pixel=self.by_pixel).masked_fill(~found, -1)
+    def _measure(self, perturbations: Tensor) -> Tensor:
+        return unattacked_share(perturbations, by_pixel=self.by_pixel)
 
     def compute(self) -> Tensor:
         shares = self._values()
-        return shares[shares >= 0].mean()
+        return shares[shares.isfinite()].mean()

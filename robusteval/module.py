@@ -128,6 +128,9 @@ class RobustnessModule(LightningModule):
             )
         self.records, self.summary, self._test_data = {}, {}, None
 
+    def teardown(self, stage: str) -> None:
+        self._test_data = None  # The loader and the pool would keep the module from being copied or pickled.
+
     def test_data(self) -> tuple[Plan, Pool | None]:
         """This test's plan and pool. Every process must ask, from `on_test_start` on."""
         if self._test_data is None:

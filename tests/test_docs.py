@@ -77,3 +77,9 @@ def test_the_engine_needs_no_lightning_and_a_checkout_finds_its_callbacks():
         [sys.executable, "-c", code], env=CHILD_ENVIRONMENT, capture_output=True, text=True, check=True
     ).stdout
     assert printed.strip() == f"False {ROOT / 'callbacks' / '__init__.py'}"
+
+
+def test_the_training_example():
+    names = {}
+    exec(python_blocks("docs/training.md")[0], names)
+    assert names["trainer"].checkpoint_callback.monitor == "val_median_l2"

@@ -41,6 +41,14 @@ def test_failures_stay_in_the_median_and_the_denominator_but_not_in_pp():
     assert UnattackedPixels()(*values) == 50
 
 
+def test_ready_values():
+    distances = torch.tensor([1, 2, math.inf])
+    assert (MedianL2()(distances).item(), SuccessRate(2)(distances).item()) == (2, pytest.approx(200 / 3))
+    assert UnattackedPixels()(torch.tensor([80.0, 100.0]), found=torch.tensor([True, False])) == 80
+    with pytest.raises(InputError, match="NaN"):
+        MedianL2()(torch.tensor([math.nan]))
+
+
 def test_a_repeated_index_counts_once():
     metric = MedianL2()
     metric.update(*batch([1, 9]), indices=torch.tensor([2**24, 2**24 + 1]))

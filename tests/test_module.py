@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,12 @@ def test_the_model_sees_only_charged_and_free_rows():
 class Stream(IterableDataset):
     def __iter__(self):
         return ({"pixel_values": image, "labels": label} for image, label in zip(*dark_and_light(5), strict=True))
+
+
+def test_a_tested_module_can_be_pickled():
+    module = RobustnessModule(Mean(), "lp-efficient", 20)
+    logged(module, loader_of(*dark_and_light(2)), enable_progress_bar=True)
+    assert pickle.loads(pickle.dumps(module)).records == module.records
 
 
 def test_streams_dicts_and_unlabelled_batches():

@@ -32,7 +32,9 @@ def accelerated(model: Model, mode: str, sample: Tensor) -> Model:
         return model
     modules = list(model.modules())
     # A copy would hide the queries from hooks, and from counters in code that we do not know.
-    observed = any(module._forward_hooks or module._forward_pre_hooks for module in modules)
+    observed = any(
+        module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module) for module in modules
+    )
     known = all(type(module).__module__.startswith(_KNOWN_PURE) for module in modules)
     fast: nn.Module = model
     if not observed and (known or mode != "auto") and any(isinstance(module, nn.Conv2d) for module in modules):

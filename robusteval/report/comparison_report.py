@@ -35,7 +35,9 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
     runs = _labelled_runs(comparison)
     shown = runs[:SHOWN_RUNS]
     lead = shown[0][1]
-    images = [record for records in representative(lead.records, comparison.norm, 2).values() for record in records]
+    fooled_by_all = set.intersection(*({record.index for record in run.records if record.found} for _, run in shown))
+    candidates = [record for record in lead.records if record.index in fooled_by_all] or lead.records
+    images = [record for records in representative(candidates, comparison.norm, 2).values() for record in records]
     return write_page(
         folder,
         "comparison.html",

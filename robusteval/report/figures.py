@@ -61,7 +61,7 @@ def drawing(plot: Plot, x_title: str, y_title: str, series: int = 1) -> Iterator
         axes.set(xlabel=x_title, ylabel=y_title)
         yield axes
         if series > 1:
-            figure.legend(loc="outside lower center", ncols=2)
+            figure.legend(loc="outside lower center", ncols=2, markerscale=2)
         buffer = io.StringIO()
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
         plot.svg = buffer.getvalue()

@@ -62,12 +62,10 @@ def body(comparison: Comparison) -> list[list[str]]:
 
 
 def _grid(comparison: Comparison, joint: str) -> list[list[str]]:
-    header = ["Model"] * (len(comparison.models) > 1) + [joint.strip(": ") + "Attack"]
+    lowered = joint.strip(": ")  # In a two-line header, a title without a budget stands on the second line.
+    header = [lowered + name for name in ["Model"] * (len(comparison.models) > 1) + ["Attack"]]
     for title in column_titles(comparison):
-        header += [
-            f"{title}{joint}{name}" if at == 0 else joint.strip(": ") + name
-            for at, name in enumerate(measures(comparison))
-        ]
+        header += [lowered + name if at else title + joint + name for at, name in enumerate(measures(comparison))]
     return [header, *body(comparison)]
 
 

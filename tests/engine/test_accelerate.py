@@ -27,6 +27,9 @@ def test_models_that_may_be_counting_are_not_copied():
     spy = Spy(stateful()).eval()
     assert accelerated(hooked, "on", images) is hooked
     assert accelerated(spy, "auto", images) is spy
+    patched = stateful().eval()
+    patched.forward = lambda rows: 1 / 0
+    assert accelerated(patched, "on", images) is patched
 
 
 class Viewing(nn.Module):
