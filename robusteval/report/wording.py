@@ -138,9 +138,10 @@ def headline(run: Run) -> str:
     if settings.fixed_epsilon or math.isinf(distance):
         size = " with a change of fixed size" if settings.fixed_epsilon else ""
         return f"{means}, the model was fooled on {summary['found']} of {attacked} images{size}."
+    fooled = f"half of the {attacked} images" if attacked > 1 else "the one image"
     return (
-        f"{means}, a change of {norm} {number(distance)} or less fooled the model on "
-        f"{f'half of the {attacked} images' if attacked > 1 else 'the one image'}, and on average {summary['pp']:.0f} % of the pixel values stayed untouched."
+        f"{means}, a change of {norm} {number(distance)} or less fooled the model on {fooled}, "
+        f"and on average {summary['pp']:.0f} % of the pixel values stayed untouched."
     )
 
 
