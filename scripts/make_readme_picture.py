@@ -39,7 +39,12 @@ def main(folder: Path) -> None:
         record = next(record for record in run.records if record.index == index)
         shown = panels(run.original(index), run.example(index))
         row.suptitle(f"{name}: L2 {record.l2:.2f}, PP {record.pp:.0f} %", fontsize=10, fontweight="bold")
-        captions = (f"a {record.label}", f"taken for a {record.adversarial_label}", "the change", "untouched: white")
+        captions = (
+            f"classified as {record.label}",
+            f"classified as {record.adversarial_label}",
+            "the change",
+            "untouched: white",
+        )
         images = (shown.original, shown.adversarial, shown.perturbation, shown.untouched)
         for panel, image, caption in zip(row.subplots(1, 4), images, captions, strict=True):
             panel.imshow(image.permute(1, 2, 0), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
