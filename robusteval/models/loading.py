@@ -123,9 +123,10 @@ def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, 
         signature.bind(**arguments)
     except TypeError as error:
         if inspect.isroutine(target) and not arguments:
-            return target
+            return ready
         raise InputError(f"Cannot build {path}{signature}: {error}. Set the model's `arguments`.") from error
-    return target(**arguments)
+    built: Any = target(**arguments)
+    return built
 
 
 def _class_names(classes: str | Sequence[str] | None) -> list[str] | None:
