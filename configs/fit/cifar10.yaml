@@ -11,4 +11,4 @@ data:
   augment: true
   val_count: 500
 trainer:
-  max_epochs: 12
+  max_epochs: 8
