@@ -26,7 +26,7 @@ from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
 from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.folder import Run
-from robusteval.runs.resume import changed_values
+from robusteval.runs.resume import changed_error, changed_values
 from robusteval.textfiles import read_yaml
 
 THRESHOLD_MISSED = 3
@@ -180,10 +180,7 @@ def _check_same_training(command: Command) -> None:
         return {"model": config["model"], "data": data, "callbacks": config["trainer"].get("callbacks")}
 
     if changes := list(changed_values(deciding(read_yaml(command.out / "config.yaml")), deciding(command.settings))):
-        raise InputError(
-            "\n  ".join([f"{command.out} holds a different training:", *changes])
-            + "\nUndo the change to resume it, or choose another folder."
-        )
+        raise changed_error(command.out, "training", changes)
 
 
 def fit_command(arguments: list[str]) -> int:

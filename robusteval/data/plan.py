@@ -53,7 +53,7 @@ class Plan:
         self.positions: list[int] | None = None
         """The data set's positions that all processes together will test, where that is known beforehand."""
         if order is not None:
-            owned: dict[int, None] = {}
+            owned: set[int] = set()
             for other, its_order in enumerate(orders):
                 claims = [[_claim(position, owned) for position in batch] for batch in its_order]
                 self._order = claims if other == rank else self._order
@@ -71,9 +71,9 @@ class Plan:
     @property
     def own_rows(self) -> int | None:
         """How many rows this process will be handed, if that is known."""
-        return (
-            sum(map(len, self._order)) if self._order is not None else (self.positions and len(self.positions)) or None
-        )
+        if self._order is not None:
+            return sum(map(len, self._order))
+        return len(self.positions) if self.positions else None
 
     @property
     def self_labelled(self) -> bool:
@@ -109,10 +109,10 @@ class Plan:
         return dict(sorted(pair for part in gather(mine) for pair in part.items()))
 
 
-def _claim(position: int, owned: dict[int, None]) -> int | None:
+def _claim(position: int, owned: set[int]) -> int | None:
     if position in owned:
         return None
-    owned[position] = None
+    owned.add(position)
     return position
 
 

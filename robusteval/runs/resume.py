@@ -24,11 +24,15 @@ def check_resumable(folder: Path, wanted: Manifest) -> bool:
     stored = read_manifest(folder)
     changes = list(differences(stored, wanted))
     if changes and read_records(folder):
-        raise InputError(
-            "\n  ".join([f"{folder} holds a different run:", *changes])
-            + "\nUndo the change to resume it, or choose another folder."
-        )
+        raise changed_error(folder, "run", changes)
     return not changes
+
+
+def changed_error(folder: Path, kind: str, changes: list[str]) -> InputError:
+    return InputError(
+        "\n  ".join([f"{folder} holds a different {kind}:", *changes])
+        + "\nUndo the change to resume it, or choose another folder."
+    )
 
 
 def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
