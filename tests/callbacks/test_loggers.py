@@ -54,6 +54,7 @@ def wandb_records(path):
 
 
 def read_back(folder):
+    wandb.teardown()  # A finished run's file is whole only once W&B's background service has exited.
     runs = []
     for path in sorted(Path(folder).rglob("offline-run-*/*.wandb")):
         records = list(wandb_records(path))
