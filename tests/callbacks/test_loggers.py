@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import socket
 import struct
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from wandb.proto.wandb_internal_pb2 import Record
 
 from robusteval import RobustevalWarning, RobustnessModule
-from robusteval.cli import main
+from robusteval.cli import main, tracking
 
 from ..toys import (
     ROOT,
@@ -128,14 +129,20 @@ def test_a_failing_wandb_costs_no_result(monkeypatch):
     assert read_summary("run")["complete"]
 
 
-def test_without_a_key_the_run_goes_offline(monkeypatch, capsys):
+@pytest.mark.parametrize(("key", "cause"), [("", "no W&B key"), ("0" * 40, "cannot be reached")])
+def test_without_a_key_or_a_server_the_run_goes_offline(monkeypatch, capsys, key, cause):
     monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("WANDB_API_KEY", key)
     monkeypatch.setenv("NETRC", "absent")
-    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
-    assert main(["test", *toy_arguments(2), "--wandb", "--out=run"]) == 0
-    assert "wandb sync" in capsys.readouterr().err
-    assert len(read_back("run")) == 1
+    monkeypatch.setattr(tracking, "CONNECT_SECONDS", 2)
+    with socket.socket() as dead:  # Our own port, bound but not listening, so every connection is refused.
+        dead.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{dead.getsockname()[1]}")
+        assert main(["test", *toy_arguments(2), "--wandb", "--out=run"]) == 0
+    message = capsys.readouterr().err
+    assert cause in message
+    assert "wandb sync" in message
+    assert read_back("run")[0]["summary"]["images"] == 2
 
 
 def test_wandb_is_off_unless_asked_for():
