@@ -11,8 +11,8 @@ from robusteval.cli import terminal
 from robusteval.models.loading import load_model
 from robusteval.report import write_report
 from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
-from robusteval.runs.folder import load_run, read_manifest
-from robusteval.runs.verify import verify_run
+from robusteval.runs.folder import load_run
+from robusteval.runs.verify import faults_of
 
 SHOWN_FAULTS = 30
 
@@ -51,14 +51,13 @@ def verify_command(arguments: list[str]) -> int:
 
 
 def _verify(folder: Path, given: dict[str, Any]) -> int:
-    spec = (read_manifest(folder).model_spec or {}) | given
-    faults = verify_run(folder, load_model(**spec) if given and "source" in spec else None)
+    run = load_run(folder)
+    spec = (run.manifest.model_spec or {}) | given
+    faults = faults_of(run, load_model(**spec) if given and "source" in spec else None)
     for fault in faults[:SHOWN_FAULTS]:
         print(fault, file=sys.stderr)
     if faults:
         print(f"{folder} does not hold: {len(faults)} mismatch{'es' * (len(faults) > 1)}.", file=sys.stderr)
         return 1
-    print(
-        f"Verified {folder}: all {load_run(folder).summary['found']} examples fool the model, and every figure holds."
-    )
+    print(f"Verified {folder}: all {run.summary['found']} examples fool the model, and every figure holds.")
     return 0

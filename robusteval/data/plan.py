@@ -46,6 +46,7 @@ class Plan:
         self.loader, self._rank = loader, rank
         self._seen = 0
         self._by_digest: dict[str, list[int]] | None = None
+        self._identities: dict[int, tuple[int, str, str]] = {}
         order = _fixed_order(loader, batches)
         orders = gather(order)
         self._ranks = len(orders)
@@ -61,7 +62,7 @@ class Plan:
         elif is_indexable(loader):
             self._by_digest = defaultdict(list)
             for position in range(len(loader.dataset)):
-                self._by_digest[image_digest(read_item(loader, position).images[0])].append(position)
+                self._by_digest[self._identity(position)[1]].append(position)
             every_one = (
                 isinstance(loader.sampler, RandomSampler) and not loader.sampler.replacement and not loader.drop_last
             )
@@ -97,16 +98,18 @@ class Plan:
 
     def digests(self) -> dict[int, str]:
         """The content and label of every planned image, by its index."""
-        mine = {}
-        for position in (self.positions or [])[self._rank :: self._ranks]:
-            item = read_item(self.loader, position)
-            label = (
-                ""
-                if item.labels is None
-                else ",".join(map(str, as_tensor(item.labels, "labels").long().flatten().tolist()))
-            )
-            mine[position if item.indices is None else int(item.indices[0])] = f"{image_digest(item.images[0])}:{label}"
+        identities = map(self._identity, (self.positions or [])[self._rank :: self._ranks])
+        mine = {index: f"{digest}:{label}" for index, digest, label in identities}
         return dict(sorted(pair for part in gather(mine) for pair in part.items()))
+
+    def _identity(self, position: int) -> tuple[int, str, str]:
+        """An item's index, image digest and label. Each item is read once."""
+        if position not in self._identities:
+            item = read_item(self.loader, position)
+            index = position if item.indices is None else int(item.indices[0])
+            labels = [] if item.labels is None else as_tensor(item.labels, "labels").long().flatten().tolist()
+            self._identities[position] = index, image_digest(item.images[0]), ",".join(map(str, labels))
+        return self._identities[position]
 
 
 def _claim(position: int, owned: set[int]) -> int | None:

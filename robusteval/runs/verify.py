@@ -24,11 +24,14 @@ from robusteval.runs.folder import Run, load_run, records_csv
 
 def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> list[str]:
     """Every mismatch, as a sentence; none means that the run holds. By default the run's own model is loaded."""
-    run = load_run(folder)
+    return faults_of(load_run(folder), model)
+
+
+def faults_of(run: Run, model: Model | None) -> list[str]:
     if model is None:
         if run.manifest.model_spec is None:
             raise InputError(
-                f"{folder} was made in Python with a model that cannot be loaded by name. "
+                f"{run.path} was made in Python with a model that cannot be loaded by name. "
                 "Give --model and --weights, or call robusteval.verify_run(folder, model)."
             )
         model = load_model(**run.manifest.model_spec)
