@@ -7,8 +7,8 @@ data: {offset: 1000, count: 30}
 attacks:
   - sparse-drift
   - {attack: sparse-drift, label: no race, attack_options: {racers: 1}}
-  - {attack: sparse-drift, label: no spectral prior, attack_options: {spectral_prior: 0}}
-  - {attack: sparse-drift, label: no spatial prior, attack_options: {spatial_prior: 0}}
+  - {attack: sparse-drift, label: no learned prior, attack_options: {learn_prior: false}}
+  - {attack: sparse-drift, label: independent probes, attack_options: {orthogonal: false}}
   - {attack: sparse-drift, label: short probes, attack_options: {probe_length: 0.1}}
   - {attack: sparse-drift, label: dense, attack_options: {keep: 1}}
 cases:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -10,13 +11,15 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.drift_probes import ProbeSource
+from robusteval.attacks.drift_atoms import Atoms
+from robusteval.attacks.drift_belief import Belief
 from robusteval.attacks.drift_walker import Schedule, Walker
 from robusteval.attacks.noise import coarse_noise
 from robusteval.attacks.starts import find_start, warm_start
 from robusteval.attacks.steps import ask, bisect, name_smallest, path_along, round_example
 
 RACE_SHARE = 0.4
+ROUNDS_PER_SET = 5
 FINISH_BISECTIONS = 8
 WORST_SPARSE_COST = 1.6
 
@@ -38,16 +41,13 @@ class SparseDrift(Attack):
         most=1,
     )
     by_pixel: bool = option(False, "Keep or drop a pixel's channels together.")
-    probes: int | None = option(None, "Probes per round. Default: half the root of the budget, from 4 to 32.", least=2)
+    probes: int | None = option(None, "Probes per round. Default: 0.45 times the budget's root, from 4 to 31.", least=2)
     racers: int | None = option(
         None, "Starts that race for a while. Default: 4 if there are three queries for each entry, else 1.", least=1
     )
     probe_length: float = option(1.0, "A probe's first length, relative to the perturbation.", above=0)
-    step: float = option(0.155, "How far one probe's answer turns the direction at first.", above=0)
-    spectral_prior: float = option(
-        0.7, "How far probes follow the direction's frequencies and colours.", least=0, most=1
-    )
-    spatial_prior: float = option(0.8, "How far probes follow the direction's place in the image.", least=0, most=1)
+    learn_prior: bool = option(True, "Learn which places, frequencies and colours matter, and probe those most.")
+    orthogonal: bool = option(True, "Make the probes of a set orthogonal, not independent.")
 
     def search(self, task: Task) -> Steps[None]:
         racers = self.racers or (4 if task.budget >= max(2000, 3 * task.size) else 1)
@@ -58,19 +58,19 @@ class SparseDrift(Attack):
             starts = [(yield from _shortened(task, warm - task.image, task.distance(warm)))]
         if not starts:
             return
-        schedule, source = self._schedule(task), ProbeSource(task, self.spectral_prior, self.spatial_prior)
-        walkers = [Walker(task, schedule, source, delta) for delta in starts]
-        rounds = (task.remaining - min(22, task.budget // 12 + 2)) // schedule.probes
-        winner = yield from _race(walkers, rounds)
+        schedule = self._schedule(task)
+        believe = functools.partial(Belief, task, Atoms(task), learn_prior=self.learn_prior, orthogonal=self.orthogonal)
+        walkers = [Walker(task, schedule, believe, delta) for delta in starts]
+        winner = yield from _race(walkers, math.ceil(schedule.rounds_left(task) / schedule.rounds_per_set))
         yield from self._finish(task, winner)
 
     def _schedule(self, task: Task) -> Schedule:
-        # The more queries there are for each entry, the finer the search can end.
-        plenty = min(1.0, task.budget / (5 * task.size))
+        size = 1 + (self.probes or max(4, min(31, round(0.45 * math.sqrt(task.budget)), task.slice_rows - 1)))
         return Schedule(
-            probes=self.probes or max(4, min(32, round(math.sqrt(task.budget) / 2), task.slice_rows)),
-            probe_length=(self.probe_length, self.probe_length * (0.3 - 0.15 * plenty)),
-            step=(self.step, self.step * (0.3 - 0.15 * plenty)),
+            round_size=size,
+            rounds_per_set=max(1, min(ROUNDS_PER_SET, task.budget // (12 * size), 4 * task.slice_rows // size)),
+            for_finish=min(18, task.budget // 12 + 2),
+            probe_length=self.probe_length,
             # In L∞ a kept entry cannot grow to make up for a dropped one, so more are kept.
             keep=self.keep
             or (1.8 if task.norm == "linf" else 1) * min(0.28, 0.14 * max(1.0, task.size / 784) ** (1 / 3)),
@@ -126,16 +126,16 @@ def _shortened(task: Task, delta: Tensor, radius: float) -> Steps[Tensor]:
     return path(closer) - task.image
 
 
-def _race(walkers: list[Walker], rounds: int) -> Steps[Walker]:
+def _race(walkers: list[Walker], sets: int) -> Steps[Walker]:
     """A search follows the class that it starts in, so several begin, and the worse half drops out after each heat."""
     heats = math.ceil(math.log2(len(walkers)))
-    lengths = [int(RACE_SHARE * rounds / heats / math.ceil(len(walkers) / 2**heat)) for heat in range(heats)]
+    lengths = [int(RACE_SHARE * sets / heats / math.ceil(len(walkers) / 2**heat)) for heat in range(heats)]
     raced = sum(length * math.ceil(len(walkers) / 2**heat) for heat, length in enumerate(lengths))
-    lengths.append(rounds - raced)
+    lengths.append(sets - raced)
     life = max(1, sum(lengths))
     for length in lengths:
         for walker in walkers:
             for _ in range(length):
-                yield from walker.round(walker.rounds / life)
-        walkers = sorted(walkers, key=lambda walker: walker.radius)[: math.ceil(len(walkers) / 2)]
+                yield from walker.advance(life)
+        walkers = sorted(walkers, key=Walker.distance)[: math.ceil(len(walkers) / 2)]
     return walkers[0]

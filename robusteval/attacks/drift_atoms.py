@@ -1,0 +1,96 @@
+"""Sparse drift's basis: small cosine patches, each with a place, a frequency and a colour mix."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from robusteval.attacks.base import Task
+from robusteval.attacks.noise import dct_basis
+
+BANDS = 4
+LEAST_ATOMS_PER_AXIS = 32
+PLACE_BLUR = 0.7
+BAND_BLUR = 0.5
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The atoms along one side of the image."""
+
+    waves: Tensor
+    """(atoms, side), orthonormal."""
+    band: Tensor
+    """Each atom's frequency within its tile."""
+    near_in_place: Tensor
+    """(atoms, atoms): how much one atom says about another through their places."""
+    near_in_band: Tensor
+
+
+@functools.lru_cache(maxsize=64)
+def _axis(side: int, count: int, device: torch.device) -> Axis:
+    """Lapped cosines: tiles overlap, so an atom has no edges of its own."""
+    with torch.inference_mode(False), torch.device("cpu"):  # Cached, so it must outlive the mode that first asked.
+        tiles, atom = -(-count // BANDS), torch.arange(count, dtype=torch.float64)
+        tile, band = atom % tiles, atom // tiles
+        first, last = tile[:, None] == 0, tile[:, None] == tiles - 1
+        across = (torch.arange(side) + 0.5) * tiles / side - tile[:, None]
+        window = _ramp(2 * across).masked_fill(first, 1) * _ramp(2 - 2 * across).masked_fill(last, 1)
+        waves = window * torch.cos(math.pi * (band[:, None] + 0.5 * ~last) * across)
+        # The nearest orthonormal set, for sides that the tiles do not divide.
+        left, _, right = torch.linalg.svd(waves, full_matrices=False)
+        parts = (left @ right, band, _nearness(tile, PLACE_BLUR), _nearness(band, BAND_BLUR))
+        return Axis(*(part.to(device, torch.float32) for part in parts))
+
+
+def _ramp(position: Tensor) -> Tensor:
+    return torch.sin(math.pi / 4 * (1 + position.clamp(-1, 1)))
+
+
+def _nearness(position: Tensor, blur: float) -> Tensor:
+    return torch.exp(-0.5 * ((position[:, None] - position) / blur) ** 2)
+
+
+class Atoms:
+    """Turns flat images into coefficients of shape (colours, rows, columns), and back."""
+
+    def __init__(self, task: Task) -> None:
+        self._image_shape = task.image.shape
+        channels, *sides = task.image.shape
+        # A budget can pin down only so many coefficients, so large images are searched in their low frequencies.
+        most = max(LEAST_ATOMS_PER_AXIS, BANDS * round(math.sqrt(task.budget) / BANDS))
+        self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
+        self._colours = dct_basis(channels, channels, task.image.device)
+        # Networks read fine detail mostly in grey, and coarse detail in colour too.
+        slope, grey = (0.6, 1) if max(sides) > 2 * most else (0.3, 3)
+        frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
+        prior = (frequency**-slope).repeat(channels, 1, 1)
+        prior[0] *= grey
+        self.first_prior = prior / prior.sum()
+        """Each atom's expected share of the boundary's normal, before any query."""
+
+    def analyse(self, image: Tensor) -> Tensor:
+        return self._mixed(self._colours, self._rows.waves @ image.view(self._image_shape) @ self._columns.waves.T)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        """One set of coefficients, or a stack of them."""
+        planes = self._mixed(self._colours.T, coefficients) @ self._columns.waves
+        up = self._rows.waves.T
+        # Given a plain matrix, matmul would transpose and copy the whole stack twice.
+        return (up.expand(*planes.shape[:-2], -1, -1) @ planes).flatten(-3)
+
+    def pooled_by_place(self, values: Tensor) -> Tensor:
+        """For each atom, the sum over all atoms near it in the image."""
+        return self._rows.near_in_place @ values.sum(-3, keepdim=True) @ self._columns.near_in_place
+
+    def pooled_by_band(self, values: Tensor) -> Tensor:
+        """For each atom, the sum over all atoms of its colour that are near it in frequency."""
+        return self._rows.near_in_band @ values @ self._columns.near_in_band
+
+    @staticmethod
+    def _mixed(colours: Tensor, planes: Tensor) -> Tensor:
+        return planes if len(colours) == 1 else (colours @ planes.flatten(-2)).view(planes.shape)
