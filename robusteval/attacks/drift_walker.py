@@ -23,6 +23,7 @@ ROUND_FROM = 0.4
 LAST_PROBE_LENGTH = 0.4
 LINF_SHARPNESS = 2.0
 LOST_ROUNDS = 5
+LEAST_CAUTION = 0.2
 BLOCKED_WEIGHT = 0.35
 FORGETTING_BY_TIME = 0.3
 FORGETTING_BY_RADIUS = 0.25
@@ -120,9 +121,9 @@ class Walker:
     def _steer(self, rate: float, inside: bool) -> None:
         """The gain grows while the error keeps its sign, and shrinks when it alternates."""
         error = 2 * rate - 1
-        if inside and rate < 0.4:
+        if inside and rate < 0.4 and self._caution > LEAST_CAUTION:
             # The probes are so long that they undo the perturbation. A larger radius would only lengthen them.
-            self._caution, error = max(0.2, self._caution * math.exp(error / 2)), 0.0
+            self._caution, error = self._caution * math.exp(error / 2), 0.0
         else:
             self._caution = min(1.0, 1.02 * self._caution)
         self._gain = min(0.3, max(0.004, self._gain * math.exp(0.7 * error * self._error)))

@@ -21,7 +21,7 @@ from robusteval.attacks.steps import ask, bisect, name_smallest, path_along, rou
 RACE_SHARE = 0.4
 ROUNDS_PER_SET = 5
 FINISH_BISECTIONS = 8
-WORST_SPARSE_COST = 1.6
+WORST_SPARSE_COST = 1.35
 
 
 @dataclass(frozen=True, kw_only=True)
