@@ -20,6 +20,9 @@ ROOT = Path(__file__).parent.parent
 PAPER = yaml.safe_load((ROOT / "benchmarks" / "paper_figures.yaml").read_text(encoding="utf-8"))
 BLOCK = re.compile(r"(<!-- (?!end)(.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
+EXTRAS = {"queries_per_second": "Queries/s"}
+OPTIONS = re.compile(r"dense_share=(.+), entries_per_trial=(\d+)")
+
 Row = dict[str, str]
 
 
@@ -37,10 +40,10 @@ def figures(cell: Row) -> dict[str, str]:
     median = f"{number(value['median'])} ({span((value['median_low'], value['median_high']))})"
     return {
         "N": cell["attacked"],
-        "Median (95 %)": (median if cell["median"] else "–") + "†" * (cell["from_curve"] == "True"),
+        "Median (95 %)": (median if cell["median"] else "–") + "†" * (cell.get("from_curve") == "True"),
         "SR % (95 %)": f"{value['success_rate']:.0f} ({value['success_low']:.0f} to {value['success_high']:.0f})",
         "PP %": f"{value['pp']:.1f}" if cell["pp"] else "–",
-    }
+    } | {title: f"{value[key]:,.0f}" if cell[key] else "–" for key, title in EXTRAS.items() if key in cell}
 
 
 def beside_the_paper(name: str, cells: list[Row]) -> list[Row]:
@@ -54,6 +57,16 @@ def beside_the_paper(name: str, cells: list[Row]) -> list[Row]:
     return rows
 
 
+def parameter_study(cells: list[Row]) -> list[Row]:
+    """Median / PP, with the dense stage's queries down and the entries per trial across."""
+    rows: dict[str, Row] = {}
+    for cell in cells:
+        ((share, entries),) = OPTIONS.findall(cell["attack"])
+        row = rows.setdefault(share, {"Dense queries": f"{float(share) * int(cell['queries']):.0f}"})
+        row[f"P = {entries}"] = f"{number(float(cell['median']))} / {float(cell['pp']):.0f}"
+    return list(rows.values())
+
+
 def plain(cells_by_folder: dict[str, list[Row]]) -> list[Row]:
     rows = [
         {"Run": folder, "Model": cell["model"], "Attack": cell["attack"], "Queries": cell["queries"], **figures(cell)}
@@ -62,7 +75,8 @@ def plain(cells_by_folder: dict[str, list[Row]]) -> list[Row]:
     ]
     if len(cells_by_folder) > 1 or len({row["Model"] for row in rows}) == 1:
         rows = [{key: text for key, text in row.items() if key != "Model"} for row in rows]
-    return [{key: text for key, text in row.items() if key != "Run" or len(cells_by_folder) > 1} for row in rows]
+    same = {key for key in ("Run", "Attack", "Queries", "N") if len({row[key] for row in rows}) == 1}
+    return [{key: text for key, text in row.items() if key not in same} for row in rows]
 
 
 def main(runs: Path) -> None:
@@ -70,7 +84,10 @@ def main(runs: Path) -> None:
         cells = {name: read_cells(runs / name) for name in block[2].split()}
         if not all(cells.values()):
             return block[0]
-        rows = beside_the_paper(block[2], cells[block[2]]) if block[2] in PAPER else plain(cells)
+        if block[2] in PAPER:
+            rows = beside_the_paper(block[2], cells[block[2]])
+        else:
+            rows = parameter_study(cells[block[2]]) if block[2].startswith("parameter-study") else plain(cells)
         return f"{block[1]}{tabulate(rows, 'keys', 'github', disable_numparse=True)}\n{block[3]}"
 
     for page in (ROOT / "docs").glob("*.md"):

@@ -1,4 +1,7 @@
-"""Draw the README's picture from a comparison: python scripts/make_readme_picture.py runs/all-attacks/mnist"""
+"""Draw the README's picture from the runs of benchmarks/all_attacks.py:
+
+python scripts/make_readme_picture.py runs/all-attacks/mnist
+"""
 
 from __future__ import annotations
 
@@ -10,16 +13,16 @@ from matplotlib.figure import Figure
 
 from robusteval.metrics import median
 from robusteval.records import curves
-from robusteval.report.comparison_report import load_comparison
 from robusteval.report.figures import STYLE, line_style, log_distance_axis
 from robusteval.report.gallery import panels, representative
+from robusteval.runs.folder import load_run
 
 PICTURE = Path(__file__).parent.parent / "docs" / "comparison.png"
 ATTACKS = ("sparse-drift", "lp-efficient", "hop-skip-jump", "cgba")
 
 
 def main(folder: Path) -> None:
-    runs = {run.settings.attack: run for run in load_comparison(folder).runs}
+    runs = {name: load_run(folder / name) for name in (*ATTACKS, "white-box")}
     figure = Figure((10, 3.7), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=(1, 1.15))
     axes = left.subplots()
@@ -27,8 +30,7 @@ def main(folder: Path) -> None:
         run, style = runs[name], line_style(position)
         axes.plot(run.curve_queries, median(curves(run.records)), label=name, **style)
         axes.plot(run.settings.queries, run.summary["median_l2"], "o", color=style["color"])
-    if white_box := runs.get("white-box"):
-        axes.axhline(white_box.summary["median_l2"], color="#555555", linestyle=":", label="white-box reference")
+    axes.axhline(runs["white-box"].summary["median_l2"], color="#555555", linestyle=":", label="white-box reference")
     log_distance_axis(axes, 0.8, 6)
     axes.set(xlabel="Queries", ylabel=f"Median L2 over {len(run.records)} images", ylim=(0.8, 6), xlim=(0, None))
     axes.legend()
