@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/robusteval demo
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 
@@ -18,17 +19,20 @@ def to_levels(images: Tensor) -> Tensor:
 
 
 def from_levels(levels: Tensor) -> Tensor:
-    return _divide(levels.to(torch.float32, copy=True))
+    return levels.to(torch.float32, copy=True).div_(_levels(levels.device))
 
 
 def round_to_levels(images: Tensor) -> Tensor:
     """The nearest valid 8-bit image, as floats. Equal bit for bit to a PNG round trip."""
-    return _divide((images * LEVELS).round_().clamp_(0, LEVELS))
+    levels = _levels(images.device)
+    return (images * levels).round_().clamp_(0, LEVELS).div_(levels)
 
 
-def _divide(levels: Tensor) -> Tensor:
+@functools.cache
+def _levels(device: torch.device) -> Tensor:
     # k * (1 / 255) is not k / 255 in float32, and CUDA turns division by a Python number into that product.
-    return levels.div_(LEVELS if levels.is_cpu else levels.new_full((), LEVELS))
+    with torch.inference_mode(False):  # Cached, so it must outlive the mode that first asked.
+        return torch.tensor(LEVELS, dtype=torch.float32, device=device)
 
 
 def is_eight_bit(images: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ PATIENCE = 200
 def default_rows(entries: int, device: torch.device) -> int:
     """A CPU is fastest while activations fit its cache; an accelerator wants all that it can get."""
     if device.type == "cpu":
-        return max(4, min(128, 2**17 // entries))
+        return max(4, min(256, 3 * 2**16 // entries))
     return max(16, min(2048, 2**24 // entries))
 
 

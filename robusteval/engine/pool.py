@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from robusteval.attacks.base import SLICE_ENTRIES
 from robusteval.engine.inputs import checked_classes, checked_images
+from robusteval.pixels import lengths
 
 
 class Pool:
@@ -23,22 +24,22 @@ class Pool:
         """The nearest of each class, then the second nearest, and so on. The pool's own order does not matter."""
         classes = [-1] * len(self.images) if self.labels is None else self.labels
         members = [
-            (member, kind)
-            for member, kind in zip(self.images, classes, strict=True)
+            at
+            for at, kind in enumerate(classes)
             if self.labels is None or (kind != label if target is None else kind == target)
         ]
-        if not members:
-            return
-        local = image.to(self.images.device)
-        distances = torch.stack([torch.dist(member, local) for member, _ in members]).tolist()
+        local, step = image.to(self.images.device), max(1, SLICE_ENTRIES // image.numel())
+        distances: list[float] = []
+        for first in range(0, len(members), step):
+            distances += lengths(self.images[members[first : first + step]].sub_(local), "l2").tolist()
         offered: Counter[int] = Counter()
         turns = {}
         for position in sorted(range(len(members)), key=distances.__getitem__):
             if distances[position] > 0:
-                turns[position] = offered[members[position][1]]
-                offered[members[position][1]] += 1
+                turns[position] = offered[classes[members[position]]]
+                offered[classes[members[position]]] += 1
         for position in sorted(turns, key=turns.__getitem__):
-            yield members[position][0].to(image.device)
+            yield self.images[members[position]].to(image.device)
 
 
 def as_pool(pool: Any) -> Pool:

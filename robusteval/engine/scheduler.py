@@ -18,7 +18,7 @@ from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Model, Oracle, checked_label, is_out_of_memory, nan_error
-from robusteval.pixels import lengths, round_to_levels
+from robusteval.pixels import LEVELS, lengths, round_to_levels
 
 IN_FLIGHT_ENTRIES = 2**26
 
@@ -114,16 +114,17 @@ class Scheduler:
                 raise
             self.chunk.back_off(len(rows))
             return
-        measured = self._measure(jobs, counts, rows, labels)
+        owners = np.array([job.position for job in jobs]).repeat(counts)
+        measured = self._measure(jobs, owners, rows, labels)
         self.chunk.record(len(rows), time.perf_counter() - began)
         self._answer(jobs, counts, rows, measured)
 
-    def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
+    def _measure(self, jobs: list[Job], owners: NDArray[np.int64], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
-        owners = torch.from_numpy(np.repeat([job.position for job in jobs], counts)).to(rows.device)
-        columns = [labels, lengths(self.originals.index_select(0, owners).sub_(rows), jobs[0].task.norm)]
+        changes = self.originals.index_select(0, torch.from_numpy(owners).to(rows.device)).sub_(rows)
+        columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
-            columns.append(round_to_levels(rows).sub_(rows).abs_().flatten(1).amax(1))
+            columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))
         return torch.stack(columns).cpu().numpy()
 
     def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, measured: NDArray[np.float32]) -> None:
@@ -131,9 +132,9 @@ class Scheduler:
         if (broken := np.isnan(labels)).any():
             raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[broken.argmax()]].ledger.name)
         if jobs[0].ledger.target is None:
-            hits = labels != np.repeat([job.ledger.label for job in jobs], counts)
+            hits = labels != np.array([job.ledger.label for job in jobs]).repeat(counts)
         else:
-            hits = labels == np.repeat([job.ledger.target or 0 for job in jobs], counts)
+            hits = labels == np.array([job.ledger.target for job in jobs]).repeat(counts)
         distances = np.where(hits, measured[1], np.inf).tolist()
         rounded = np.where(hits & (measured[2] == 0), measured[1], np.inf).tolist() if len(measured) > 2 else []
         self._spent += len(labels)
