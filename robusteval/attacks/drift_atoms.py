@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from robusteval.attacks.base import Task
@@ -65,23 +67,43 @@ class Atoms:
         most = max(LEAST_ATOMS_PER_AXIS, BANDS * round(math.sqrt(task.budget) / BANDS))
         self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
         self._colours = dct_basis(channels, channels, task.image.device)
+        self._upright = torch.kron(self._colours, self._rows.waves.contiguous())
+        """Every atom is one of these, which runs down through all channels, times a wave along the columns."""
         # Networks read fine detail mostly in grey, and coarse detail in colour too.
         slope, grey = (0.6, 1) if max(sides) > 2 * most else (0.3, 3)
         frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
         prior = (frequency**-slope).repeat(channels, 1, 1)
         prior[0] *= grey
+        prior *= self._away_from_blanks(task.image)
         self.first_prior = prior / prior.sum()
         """Each atom's expected share of the boundary's normal, before any query."""
+
+    def _away_from_blanks(self, image: Tensor) -> Tensor:
+        """On a blank background, networks look near what is drawn. In a photograph, contrast says little."""
+        edges = torch.zeros_like(image)
+        edges[:, 1:] += image.diff(dim=1).square_()
+        edges[:, :, 1:] += image.diff(dim=2).square_()
+        local = self._rows.waves.square() @ edges @ self._columns.waves.square().T
+        contrast = self.pooled_by_place(local) / self.pooled_by_place(torch.ones_like(local))
+        blank_share = edges.sum(0).eq(0).float().mean()
+        return (contrast / contrast.mean().clamp_min(1e-20) + 0.1) ** blank_share
 
     def analyse(self, image: Tensor) -> Tensor:
         return self._mixed(self._colours, self._rows.waves @ image.view(self._image_shape) @ self._columns.waves.T)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        """One set of coefficients, or a stack of them."""
-        planes = self._mixed(self._colours.T, coefficients) @ self._columns.waves
-        up = self._rows.waves.T
-        # Given a plain matrix, matmul would transpose and copy the whole stack twice.
-        return (up.expand(*planes.shape[:-2], -1, -1) @ planes).flatten(-3)
+        return (self._rows.waves.T @ self._mixed(self._colours.T, coefficients) @ self._columns.waves).flatten()
+
+    def sums(self, members: Tensor, weights: Tensor) -> Iterator[Tensor]:
+        """Flat images that each hold only a few atoms, which is far cheaper than `synthesise`.
+
+        `members` is (images, K), with indices of atoms. Each (images, K) layer of `weights` gives one stack.
+        """
+        columns = self._columns.waves
+        upright = F.embedding(members.div(len(columns), rounding_mode="floor"), self._upright).mT
+        across = F.embedding(members % len(columns), columns)
+        for weighted in (upright * weights[:, :, None]).unbind():
+            yield torch.bmm(weighted, across).flatten(1)
 
     def pooled_by_place(self, values: Tensor) -> Tensor:
         """For each atom, the sum over all atoms near it in the image."""

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from robusteval.attacks.base import Task
 
+RIPPLE_TRAITS = 7
+
 
 @functools.lru_cache(maxsize=64)
 def dct_basis(side: int, frequencies: int, device: torch.device) -> Tensor:
@@ -61,3 +63,19 @@ def _perlin_weights(side: int, frequency: int, device: torch.device) -> tuple[Te
     nearness = (1 - offset.abs()).clamp_min(0)
     blend = nearness**3 * (6 * nearness**2 - 15 * nearness + 10)
     return blend, blend * offset
+
+
+def ripples(task: Task, traits: Tensor) -> Tensor:
+    """Plane waves under a Gaussian window. A row of `traits`, all in [0, 1], is seven and then one a channel."""
+    _, height, width = task.image.shape
+    pitch, angle, phase, extent, top, left, tint = traits[:, :RIPPLE_TRAITS].T[..., None, None, None]
+    down = torch.arange(height, device=traits.device)[:, None] - height * (0.2 + 0.6 * top)
+    across = torch.arange(width, device=traits.device) - width * (0.2 + 0.6 * left)
+    # In radians a pixel: from near a chequerboard's down to 1.5 periods an image, with fine ones the likelier.
+    frequency = 3.7 * (2.5 / max(height, width)) ** pitch.square()
+    wave = frequency * (math.pi * angle).cos() * across + (
+        frequency * (math.pi * angle).sin() * down + math.tau * phase
+    )
+    spread = 0.1 * 16**extent
+    window = torch.exp(-(down / (height * spread)).square()) * torch.exp(-(across / (width * spread)).square())
+    return wave.cos_().mul_(window) * (1 - 2 * tint * traits[:, RIPPLE_TRAITS:, None, None])
