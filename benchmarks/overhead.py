@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from robusteval import run_attack
 from robusteval.cli.process import keep_freed_memory
 
-IMAGES, QUERIES, REPEATS = 64, 4000, 2
+IMAGES, QUERIES, REPEATS = 64, 4000, 5
 
 
 class CountedLinear(nn.Module):

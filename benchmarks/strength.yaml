@@ -17,3 +17,7 @@ cases:
     {extends: cases/mnist.yaml, attacks: [sparse-drift, lp-efficient, rays], model: {norm: linf, epsilon: 0.3}}
   cifar10-linf:
     {extends: cases/cifar10.yaml, attacks: [sparse-drift, lp-efficient, rays], model: {norm: linf, epsilon: 0.03}}
+  untuned:
+    attacks: [sparse-drift, lp-efficient, cgba, ttba]
+    model: {source: demo, epsilon: 1.5}
+    data: {source: demo, count: 100, only_correct: true}

@@ -20,7 +20,6 @@ ROOT = Path(__file__).parent.parent
 PAPER = yaml.safe_load((ROOT / "benchmarks" / "paper_figures.yaml").read_text(encoding="utf-8"))
 BLOCK = re.compile(r"(<!-- (?!end)(.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
-EXTRAS = {"queries_per_second": "Queries/s"}
 OPTIONS = re.compile(r"dense_share=(.+), entries_per_trial=(\d+)")
 
 Row = dict[str, str]
@@ -38,12 +37,15 @@ def figures(cell: Row) -> dict[str, str]:
         key: float(text or "nan") for key, text in cell.items() if key not in ("model", "attack", "norm", "from_curve")
     }
     median = f"{number(value['median'])} ({span((value['median_low'], value['median_high']))})"
-    return {
+    row = {
         "N": cell["attacked"],
         "Median (95 %)": (median if cell["median"] else "–") + "†" * (cell.get("from_curve") == "True"),
         "SR % (95 %)": f"{value['success_rate']:.0f} ({value['success_low']:.0f} to {value['success_high']:.0f})",
         "PP %": f"{value['pp']:.1f}" if cell["pp"] else "–",
-    } | {title: f"{value[key]:,.0f}" if cell[key] else "–" for key, title in EXTRAS.items() if key in cell}
+    }
+    if "queries_per_second" in cell:
+        row["Queries/s"] = f"{value['queries_per_second']:,.0f}" if cell["queries_per_second"] else "–"
+    return row
 
 
 def beside_the_paper(name: str, cells: list[Row]) -> list[Row]:
