@@ -88,6 +88,10 @@ class Belief:
         self.mean *= math.sqrt(kept)
         self._start *= math.sqrt(kept)
 
+    def fade_start(self, kept: float) -> None:
+        self.mean.sub_(self._start, alpha=1 - kept)
+        self._start *= kept
+
     def doubt(self) -> Tensor:
         """An entry's typical error, if the mean were scaled to length 1."""
         return (self._variance.mean() / self.mean.square().sum().clamp_min(1e-20)).sqrt()

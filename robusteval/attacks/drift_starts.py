@@ -34,7 +34,7 @@ def closest_start(task: Task, *, with_ripples: bool) -> Steps[Tensor | None]:
 def _contest(task: Task, with_ripples: bool) -> Steps[Tensor | None]:
     """Each candidate is tried at a radius that would beat the best so far."""
     # The more entries there are for each query, the less drifting achieves, and the more the start matters.
-    share = min(0.25, 0.04 * math.sqrt(max(1.0, task.size / task.budget)))
+    share = min(0.25, 0.03 * math.sqrt(max(1.0, task.size / task.budget)))
     limit = task.spent + max(min(24, task.budget // 4), int(share * task.budget))
     pool, size = task.pool(), FIRST_STACK
     closest, parent, to_beat = None, None, math.inf

@@ -17,12 +17,13 @@ from robusteval.pixels import LEVELS, round_to_levels, unit
 
 # The shares of the search after which the centre is rounded, is as sparse as it will be, and settles its rounding.
 ROUND_FROM, SPARSE_FROM, DECIDE_FROM = 0.4, 0.6, 0.7
-START_WEIGHT = 0.45
+START_WEIGHT = 0.35
+START_FADING = 0.7
 LAST_PROBE_LENGTH = 0.45
 LOST_ROUNDS = 5
 LEAST_CAUTION = 0.2
 FORGETTING_BY_TIME = 0.5
-FORGETTING_BY_RADIUS = 0.25
+FORGETTING_BY_RADIUS = 0.2
 
 
 class Walker:
@@ -71,6 +72,8 @@ class Walker:
                 return
         shrunk = min(1.0, self.radius / began_at)
         self._belief.settle(math.exp(-FORGETTING_BY_TIME * share) * shrunk**FORGETTING_BY_RADIUS)
+        # The farther out the start turns out to have been, the less it had in common with the normal.
+        self._belief.fade_start(shrunk**START_FADING)
 
     def _probe_weights(self, progress: float) -> Tensor | float:
         """Probes go where an answer can still change the example."""

@@ -38,7 +38,7 @@ class SparseDrift(Attack):
     by_pixel: bool = option(False, "Keep or drop a pixel's channels together.")
     probes: int | None = option(None, "Probes per round. Default: from 4 to 47, growing with the budget.", least=2)
     probe_length: float | None = option(
-        None, "A probe's first length, relative to the perturbation. Default: 1 at 28×28, up to 1.4.", above=0
+        None, "A probe's first length, relative to the perturbation. Default: 1 at 28×28, up to 1.2.", above=0
     )
     ripples: bool = option(True, "Try wave patterns as starts, besides pool images.")
     learn_prior: bool = option(True, "Learn which places, frequencies and colours matter, and probe those most.")
@@ -50,7 +50,7 @@ class SparseDrift(Attack):
             return
         shape = Shape(task, self.keep or _default_keep(task), keep_adapts=self.keep is None, by_pixel=self.by_pixel)
         believe = functools.partial(Belief, task, Atoms(task), learn_prior=self.learn_prior, orthogonal=self.orthogonal)
-        walker = Walker(task, shape, believe, start, self.probe_length or math.sqrt(_scale(task)))
+        walker = Walker(task, shape, believe, start, self.probe_length or _scale(task) ** 0.25)
         probes = self.probes or _default_probes(task)
         round_size, for_finish = 1 + probes, min(18, task.budget // 12 + 2)
         per_set = max(1, min(ROUNDS_PER_SET, task.budget // (12 * round_size)))
@@ -87,5 +87,6 @@ def _default_keep(task: Task) -> float:
 
 
 def _default_probes(task: Task) -> int:
-    wanted = round(max(0.45 * math.sqrt(task.budget), task.budget / 90))
+    # Where queries abound, larger rounds cost no strength and save time.
+    wanted = round(max(0.45 * math.sqrt(task.budget), task.budget / (90 * _scale(task))))
     return max(4, min(47, wanted, task.slice_rows - 1))
