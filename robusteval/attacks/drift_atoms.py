@@ -49,6 +49,15 @@ def _axis(side: int, count: int, device: torch.device) -> Axis:
         return Axis(*(part.to(device, torch.float32) for part in parts))
 
 
+@functools.lru_cache(maxsize=8)
+def _upright(colours: Tensor, waves: Tensor) -> Tensor:
+    """Every atom is one of these, which run down through all channels, times a wave along the columns.
+
+    Both arguments are cached too, so all images of one shape share the result. With many channels it is large.
+    """
+    return torch.kron(colours, waves.contiguous())
+
+
 def _ramp(position: Tensor) -> Tensor:
     return torch.sin(math.pi / 4 * (1 + position.clamp(-1, 1)))
 
@@ -67,8 +76,7 @@ class Atoms:
         most = max(LEAST_ATOMS_PER_AXIS, BANDS * round(math.sqrt(task.budget) / BANDS))
         self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
         self._colours = dct_basis(channels, channels, task.image.device)
-        self._upright = torch.kron(self._colours, self._rows.waves.contiguous())
-        """Every atom is one of these, which runs down through all channels, times a wave along the columns."""
+        self._upright = _upright(self._colours, self._rows.waves)
         # Networks read fine detail mostly in grey, and coarse detail in colour too.
         slope, grey = (0.6, 1) if max(sides) > 2 * most else (0.3, 3)
         frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
