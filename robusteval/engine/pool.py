@@ -29,17 +29,18 @@ class Pool:
             if self.labels is None or (kind != label if target is None else kind == target)
         ]
         local, step = image.to(self.images.device), max(1, SLICE_ENTRIES // image.numel())
-        distances: list[float] = []
+        distances: dict[int, float] = {}
         for first in range(0, len(members), step):
-            distances += lengths(self.images[members[first : first + step]].sub_(local), "l2").tolist()
+            some = members[first : first + step]
+            distances.update(zip(some, lengths(self.images[some].sub_(local), "l2").tolist(), strict=True))
         offered: Counter[int] = Counter()
         turns = {}
-        for position in sorted(range(len(members)), key=distances.__getitem__):
-            if distances[position] > 0:
-                turns[position] = offered[classes[members[position]]]
-                offered[classes[members[position]]] += 1
-        for position in sorted(turns, key=turns.__getitem__):
-            yield self.images[members[position]].to(image.device)
+        for at in sorted(members, key=distances.__getitem__):
+            if distances[at] > 0:
+                turns[at] = offered[classes[at]]
+                offered[classes[at]] += 1
+        for at in sorted(turns, key=turns.__getitem__):
+            yield self.images[at].to(image.device)
 
 
 def as_pool(pool: Any) -> Pool:

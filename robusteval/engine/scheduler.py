@@ -114,13 +114,13 @@ class Scheduler:
                 raise
             self.chunk.back_off(len(rows))
             return
-        owners = np.array([job.position for job in jobs]).repeat(counts)
-        measured = self._measure(jobs, owners, rows, labels)
+        measured = self._measure(jobs, counts, rows, labels)
         self.chunk.record(len(rows), time.perf_counter() - began)
         self._answer(jobs, counts, rows, measured)
 
-    def _measure(self, jobs: list[Job], owners: NDArray[np.int64], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
+    def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
+        owners = np.array([job.position for job in jobs]).repeat(counts)
         changes = self.originals.index_select(0, torch.from_numpy(owners).to(rows.device)).sub_(rows)
         columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
