@@ -19,7 +19,8 @@ from robusteval.whitebox.gradients import input_gradient
 
 WHITE_BOX = "white-box"
 WHITE_BOX_NORMS = ("l2", "linf")
-MARGIN = 1 + 1e-4
+MARGINS = (1.0001, 1.001, 1.01, 1.1)
+"""A perturbation grows by these until it is confirmed. The shorter it is, the more a float's error matters."""
 
 
 def run_reference(
@@ -54,15 +55,18 @@ def run_reference(
             group = open_positions[start : start + rows]
             originals, true = batch.originals[group], [batch.labels[at] for at in group]
             wanted = None if batch.targets is None else [batch.targets[at] for at in group]
-            examples = _closest(oracle, originals, true, wanted, norm, steps, classes)
-            answers = oracle.predict(examples, [batch.names[at] for at in group], 1)
-            for at, example, label in zip(group, examples, answers, strict=True):
-                fooled = label == batch.target(at) if batch.targeted else label != batch.labels[at]
-                failure = Outcome(NOT_FOUND, f"The gradients led to no example for image {batch.names[at]}.")
-                outcomes[at] = (
-                    Outcome(FOUND, example=example, example_label=label, free_queries=2) if fooled else failure
-                )
+            deltas = _closest(oracle, originals, true, wanted, norm, steps, classes)
+            outcomes |= {at: _confirmed(batch, at, delta) for at, delta in zip(group, deltas, strict=True)}
         return batch.result(outcomes, norm, [])
+
+
+def _confirmed(batch: Batch, at: int, delta: Tensor) -> Outcome:
+    for margin in MARGINS:
+        example = (batch.originals[at] + margin * delta).clamp(0, 1)
+        (label,) = batch.oracle.predict(example[None], [batch.names[at]], 1)
+        if label == batch.target(at) if batch.targeted else label != batch.labels[at]:
+            return Outcome(FOUND, example=example, example_label=label, free_queries=2)
+    return Outcome(NOT_FOUND, f"The gradients led to no example for image {batch.names[at]}.")
 
 
 def _closest(
@@ -103,4 +107,4 @@ def _closest(
             delta = delta + stride.view(-1, 1, 1, 1) * direction
             edge = radius.view(-1, 1, 1, 1)
             delta = scaled_to(delta if norm == "l2" else delta.clamp(-edge, edge), originals, radius, norm)
-    return (originals + MARGIN * best).clamp(0, 1)
+    return best

@@ -45,6 +45,17 @@ def test_the_white_box_reference_finds_it(norm, targets):
     assert ratios.max() <= 1.01
 
 
+def test_the_white_box_reference_keeps_an_example_where_two_forward_passes_differ_a_little():
+    model = Linear(count=1)
+    error = -0.005 * model.lead(model.images).item()
+
+    def uneven(images):
+        lead = model.lead(images) - (0 if images.requires_grad else error)
+        return torch.stack([-lead, lead], 1)
+
+    assert 1.005 <= run_reference(uneven, model.images, model.labels).l2 / model.true_distance("l2") <= 1.02
+
+
 @pytest.mark.parametrize("norm", ["l2", "linf"])
 @pytest.mark.parametrize("subspace", ["fourier", "blocks"])
 def test_bayes_succeeds_only_where_it_can_and_stops_there(norm, subspace):
