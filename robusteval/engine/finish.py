@@ -61,7 +61,7 @@ def _rounded(task: Task, ledger: Ledger, example: Tensor, limit: int) -> Generat
     yield from within(task, limit, round_example(task, example))
     for choice in (task.result if named else None, ledger.best_rounded):
         if choice is not None:
-            return round_to_levels(choice)  # The scheduler's quick test for 8 bits allows a float's last bit.
+            return choice
     return round_to_levels(example)  # No query was left to round with, so the confirmation decides.
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from robusteval.attacks.base import Task
+from robusteval.pixels import round_to_levels
 
 
 def curve_queries(budget: int) -> list[int]:
@@ -49,7 +50,9 @@ class Ledger:
             if self.first is None:
                 self.first = task.best
         if rounded and (closest := min(rounded)) < self.best_rounded_distance:
-            self.best_rounded, self.best_rounded_distance = rows[offset + rounded.index(closest)].clone(), closest
+            # The scheduler's quick test for 8 bits allows a float's last bit.
+            self.best_rounded = round_to_levels(rows[offset + rounded.index(closest)])
+            self.best_rounded_distance = closest
         task.spent = self.charged = self.charged + len(distances)
 
     def curve(self, marks: Sequence[int]) -> list[float]:
