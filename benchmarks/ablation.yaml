@@ -6,6 +6,7 @@ queries: [4000]
 data: {offset: 1000, count: 30}
 attacks:
   - sparse-drift
+  - {attack: sparse-drift, label: no breeding, attack_options: {breed: false}}
   - {attack: sparse-drift, label: no ripples, attack_options: {ripples: false}}
   - {attack: sparse-drift, label: no learned prior, attack_options: {learn_prior: false}}
   - {attack: sparse-drift, label: independent probes, attack_options: {orthogonal: false}}

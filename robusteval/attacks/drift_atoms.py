@@ -18,6 +18,8 @@ BANDS = 4
 LEAST_ATOMS_PER_AXIS = 32
 PLACE_BLUR = 0.7
 BAND_BLUR = 0.5
+BLANK_TRUST = 0.5
+FREQUENCY_SLOPE = 0.6
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,10 @@ class Atoms:
         self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
         self._colours = dct_basis(channels, channels, task.image.device)
         self._upright = _upright(self._colours, self._rows.waves)
-        # Networks read fine detail mostly in grey, and coarse detail in colour too.
-        slope, grey = (0.6, 1) if max(sides) > 2 * most else (0.3, 3)
         frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
-        prior = (frequency**-slope).repeat(channels, 1, 1)
-        prior[0] *= grey
+        prior = (frequency**-FREQUENCY_SLOPE).repeat(channels, 1, 1)
+        if max(sides) <= 2 * most:  # Networks read fine detail mostly in grey, and coarse detail in colour too.
+            prior[0] *= 3
         prior *= self._away_from_blanks(task.image)
         self.first_prior = prior / prior.sum()
         """Each atom's expected share of the boundary's normal, before any query."""
@@ -94,7 +95,7 @@ class Atoms:
         local = self._rows.waves.square() @ edges @ self._columns.waves.square().T
         contrast = self.pooled_by_place(local) / self.pooled_by_place(torch.ones_like(local))
         blank_share = edges.sum(0).eq(0).float().mean()
-        return (contrast / contrast.mean().clamp_min(1e-20) + 0.1) ** blank_share
+        return (contrast / contrast.mean().clamp_min(1e-20) + 0.1) ** (BLANK_TRUST * blank_share)
 
     def analyse(self, image: Tensor) -> Tensor:
         return self._mixed(self._colours, self._rows.waves @ image.view(self._image_shape) @ self._columns.waves.T)

@@ -22,6 +22,12 @@ PRIOR_DOUBT = 8.0
 LEAST_PRIOR = 0.12
 REFIT_GROWTH = 1.3
 """The prior is fitted again once the evidence has grown by this factor."""
+LUCK = 0.8
+"""Answers compare only atoms of one set. Chance in their choice mixes the kinds, so that the prior can be learned."""
+LEAST_KNOWN = 0.1
+"""Clipping leaks a little into atoms that were never asked about. Below this share, that is no evidence."""
+MOST_REGAIN = 1.3
+"""A new prior scales an atom's mean up by at most this, or leaks would grow with every fit."""
 _NORMAL = NormalDist()
 
 
@@ -45,7 +51,7 @@ class Belief:
         variance, count = self._variance.view(-1), rounds * size
         asked = min(count, len(variance))
         luck = self._task.rand(len(variance) + count)
-        self._asked = variance.addcmul(variance, luck[count:], value=0.2).topk(asked, sorted=False).indices
+        self._asked = variance.addcmul(variance, luck[count:], value=LUCK).topk(asked, sorted=False).indices
         # With fewer atoms than probes, each answer is only a part of one measurement.
         self._spread = math.sqrt(variance.take(self._asked).mean()) * asked / count
         self._count, self._information = count, 0.0
@@ -60,9 +66,8 @@ class Belief:
             for groups in self._atoms.sums(members.expand(size, -1), self._task.randn(rounds, size, count)):
                 yield F.pad(groups, (0, 0, 1, 0))
 
-    def learn(self, asked: Tensor, hits: NDArray[np.bool_], length: float) -> None:
-        """`asked` are flat images around one centre, typically `length` away. A hit rate off a half says less."""
-        rate = np.count_nonzero(hits) / len(hits)
+    def learn(self, asked: Tensor, hits: NDArray[np.bool_], rate: float, length: float) -> None:
+        """`asked` are flat images around one centre, typically `length` away. A hit `rate` off a half says less."""
         if not 0 < rate < 1:
             return
         density = _NORMAL.pdf(_NORMAL.inv_cdf(rate))
@@ -83,7 +88,7 @@ class Belief:
             # The same evidence, weighed against the new prior.
             factor = known.add_(variance / self._prior).reciprocal_()
             variance *= factor
-            self.mean += self._atoms.synthesise(measured.mul_(factor.sub_(1)))
+            self.mean += self._atoms.synthesise(measured.mul_(factor.clamp_max_(MOST_REGAIN).sub_(1)))
         self._variance = variance.lerp_(self._prior, 1 - kept)
         self.mean *= math.sqrt(kept)
         self._start *= math.sqrt(kept)
@@ -101,6 +106,7 @@ class Belief:
         atoms = self._atoms
         # Each atom's own estimate of its energy, times the weight that it deserves; and that weight.
         energy, weight = (measured.square() - known * variance).div_(atoms.first_prior), known.square()
+        energy *= known > LEAST_KNOWN
         by_place = _ratio(atoms.pooled_by_place(torch.stack([energy / self._by_band, weight])))
         self._by_band = _ratio(atoms.pooled_by_band(torch.stack([energy / by_place, weight])))
         return atoms.first_prior * by_place * self._by_band

@@ -1,4 +1,4 @@
-"""Where sparse drift begins: the closest of many pool images and ripples."""
+"""Where sparse drift begins: the closest of many pool images and ripples, or a bred mix of pool images."""
 
 from __future__ import annotations
 
@@ -9,26 +9,29 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
+from robusteval.attacks.drift_breeding import breed
 from robusteval.attacks.noise import RIPPLE_TRAITS, ripples
-from robusteval.attacks.starts import find_start, warm_start
+from robusteval.attacks.starts import cold_start, warm_start
 from robusteval.pixels import lengths
 
 FIRST_STACK, LARGEST_STACK = 8, 24
 MOST_BISECTIONS = 10
 MUTATION = 0.3
+MOST_ENTRIES_TO_BREED = 1600
+"""In larger images, the way to a pool image is many times as long as a ripple."""
 
 
-def closest_start(task: Task, *, with_ripples: bool) -> Steps[Tensor | None]:
+def closest_start(task: Task, *, with_ripples: bool, with_breeding: bool) -> Steps[Tensor | None]:
     """An adversarial perturbation near the boundary. An earlier example spares the search."""
-    start = yield from warm_start(task)
-    if start is None:
-        if (delta := (yield from _contest(task, with_ripples and not task.targeted))) is not None:
-            return delta
-        start = yield from find_start(task)
-    if start is None:
-        return None
-    _, delta = yield from _shortest(task, (start - task.image)[None], task.distance(start))
-    return delta
+    if (start := (yield from warm_start(task))) is None:
+        breeds = with_breeding and task.norm == "l2" and not task.targeted and task.size <= MOST_ENTRIES_TO_BREED
+        if breeds and (bred := (yield from breed(task))) is not None:
+            return (yield from _shortest(task, bred, float(lengths(bred, "l2").max())))[1]
+        if (closest := (yield from _contest(task, with_ripples and not task.targeted))) is not None:
+            return closest
+        if (start := (yield from cold_start(task))) is None:
+            return None
+    return (yield from _shortest(task, (start - task.image)[None], task.distance(start)))[1]
 
 
 def _contest(task: Task, with_ripples: bool) -> Steps[Tensor | None]:
@@ -42,9 +45,10 @@ def _contest(task: Task, with_ripples: bool) -> Steps[Tensor | None]:
         size = min(2 * size, LARGEST_STACK)
         images = list(itertools.islice(pool, count // 4 if with_ripples else count))
         traits = _next_traits(task, count - len(images) if with_ripples else 0, parent)
-        deltas = torch.cat([ripples(task, traits), *((image - task.image)[None] for image in images)])
-        if not len(deltas):
+        stacks = [ripples(task, traits)] if len(traits) else []
+        if not stacks and not images:
             break
+        deltas = torch.cat(stacks + [(image - task.image)[None] for image in images])
         radius = min(to_beat, float(lengths(deltas, task.norm).max()))
         hits = yield _within(task, deltas, radius)
         if hits.any():

@@ -16,31 +16,40 @@ from robusteval.attacks.drift_shape import Shape
 from robusteval.pixels import LEVELS, round_to_levels, unit
 
 # The shares of the search after which the centre is rounded, is as sparse as it will be, and settles its rounding.
-ROUND_FROM, SPARSE_FROM, DECIDE_FROM = 0.4, 0.6, 0.7
-START_WEIGHT = 0.35
+ROUND_FROM, SPARSE_FROM, DECIDE_FROM = 0.4, 0.65, 0.7
 START_FADING = 0.7
-LAST_PROBE_LENGTH = 0.45
+LAST_PROBE_LENGTH = 0.27
 LOST_ROUNDS = 5
 LEAST_CAUTION = 0.2
-FORGETTING_BY_TIME = 0.5
+MOST_OVERSHOOT = 1.08
+"""Up to this far past the least adversarial radius, missing probes are ordinary curvature."""
+FORGETTING_BY_TIME = 0.6
 FORGETTING_BY_RADIUS = 0.2
 
 
 class Walker:
     def __init__(
-        self, task: Task, shape: Shape, believe: Callable[[Tensor], Belief], start: Tensor, probe_length: float
+        self,
+        task: Task,
+        shape: Shape,
+        believe: Callable[[Tensor], Belief],
+        start: Tensor,
+        *,
+        start_weight: float,
+        probe_length: float,
     ) -> None:
         self._task, self._shape, self._believe, self._probe_length = task, shape, believe, probe_length
         self._radii = (0.4 / LEVELS if task.eight_bit else 1e-7, 4 * math.sqrt(task.size))
-        self._restarts = 0
+        self._start_weight, self._restarts = start_weight, 0
         self._restart(start)
 
     def _restart(self, delta: Tensor) -> None:
         # Each time that the search is lost, its start weighs more, so it turns away more slowly.
-        self._belief = self._believe(START_WEIGHT * 2 ** min(4, self._restarts) * unit(delta).flatten())
+        self._belief = self._believe(self._start_weight * 2 ** min(4, self._restarts) * unit(delta).flatten())
         self._restarts += 1
         self.radius = max(self._radii[0], self._task.distance(self._task.image + delta))
         """The perturbation's size before clipping."""
+        self._least_radius = self.radius
         self._gain, self._error, self._caution, self._misses = 0.15, 0.0, 1.0, 0
 
     def advance(self, rounds: int, size: int, progress: float, share: float) -> Steps[None]:
@@ -93,14 +102,18 @@ class Walker:
         if inside and may_name:
             centre = images[0].clone()
             task.result = centre if task.result is None else min(task.result, centre, key=task.distance)
-        self._belief.learn(candidates[1:], hits, reach)
+        rate = np.count_nonzero(hits) / len(hits)
+        self._belief.learn(candidates[1:], hits, rate, reach)
         self._shape.aim(self._belief.mean)
-        self._steer(np.count_nonzero(hits) / len(hits), inside)
+        self._steer(rate, inside)
 
     def _steer(self, rate: float, inside: bool) -> None:
         """The gain grows while the error keeps its sign, and shrinks when it alternates."""
         error = 2 * rate - 1
-        if inside and rate < 0.4 and self._caution > LEAST_CAUTION:
+        if inside:
+            self._least_radius = min(self._least_radius, self.radius)
+        overshot = inside and self.radius > MOST_OVERSHOOT * self._least_radius
+        if overshot and rate < 0.4 and self._caution > LEAST_CAUTION:
             # The probes are so long that they undo the perturbation. A larger radius would only lengthen them.
             self._caution, error = self._caution * math.exp(error / 2), 0.0
         else:

@@ -14,6 +14,7 @@ from robusteval.attacks.drift_starts import closest_start
 from robusteval.attacks.drift_walker import Walker
 from robusteval.attacks.steps import name_smallest, round_example
 
+START_WEIGHT = 0.36
 ROUNDS_PER_SET = 6
 FINISH_BISECTIONS = 8
 WORST_SPARSE_COST = 1.35
@@ -31,7 +32,7 @@ class SparseDrift(Attack):
 
     keep: float | None = option(
         None,
-        "The share of entries to change. Default in L2: 0.14 at 28×28, up to 0.28; more if targeted or needed.",
+        "The share of entries to change. Default in L2: 0.148 at 28×28, up to 0.28; more if targeted or needed.",
         above=0,
         most=1,
     )
@@ -41,16 +42,19 @@ class SparseDrift(Attack):
         None, "A probe's first length, relative to the perturbation. Default: 1 at 28×28, up to 1.2.", above=0
     )
     ripples: bool = option(True, "Try wave patterns as starts, besides pool images.")
+    breed: bool = option(True, "Breed the start from patches of pool images (small images, untargeted L2).")
     learn_prior: bool = option(True, "Learn which places, frequencies and colours matter, and probe those most.")
     orthogonal: bool = option(True, "Make the probes of a set orthogonal, not independent.")
 
     def search(self, task: Task) -> Steps[None]:
-        start = yield from closest_start(task, with_ripples=self.ripples)
+        start = yield from closest_start(task, with_ripples=self.ripples, with_breeding=self.breed)
         if start is None:
             return
         shape = Shape(task, self.keep or _default_keep(task), keep_adapts=self.keep is None, by_pixel=self.by_pixel)
         believe = functools.partial(Belief, task, Atoms(task), learn_prior=self.learn_prior, orthogonal=self.orthogonal)
-        walker = Walker(task, shape, believe, start, self.probe_length or _scale(task) ** 0.25)
+        length = self.probe_length or _scale(task) ** 0.25
+        # The more entries there are, the less a start has in common with the boundary's normal.
+        walker = Walker(task, shape, believe, start, start_weight=START_WEIGHT / _scale(task), probe_length=length)
         probes = self.probes or _default_probes(task)
         round_size, for_finish = 1 + probes, min(18, task.budget // 12 + 2)
         per_set = max(1, min(ROUNDS_PER_SET, task.budget // (12 * round_size)))
@@ -83,7 +87,7 @@ def _scale(task: Task) -> float:
 def _default_keep(task: Task) -> float:
     # In L∞ a kept entry cannot grow to make up for a dropped one. A chosen class is farther, so entries hit 0 or 1.
     more = 1.8 if task.norm == "linf" or task.targeted else 1.0
-    return more * 0.14 * _scale(task)
+    return more * min(0.28, 0.148 * _scale(task))
 
 
 def _default_probes(task: Task) -> int:

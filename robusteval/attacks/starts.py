@@ -34,8 +34,10 @@ def warm_start(task: Task) -> Steps[Tensor | None]:
 def find_start(task: Task, preferred: Iterable[Tensor] = ()) -> Steps[Tensor | None]:
     """Any adversarial image. Untargeted, it tries the method's `preferred` noise, then everything else."""
     start = yield from warm_start(task)
-    if start is not None:
-        return start
+    return (yield from cold_start(task, preferred)) if start is None else start
+
+
+def cold_start(task: Task, preferred: Iterable[Tensor] = ()) -> Steps[Tensor | None]:
     candidates = task.pool() if task.targeted else itertools.chain(preferred, _anything(task))
     return (yield from first_adversarial(task, candidates))
 
