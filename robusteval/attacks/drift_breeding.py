@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 
@@ -9,14 +10,13 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.noise import windows
 from robusteval.pixels import lengths, unit
 
 BUDGET_SHARE = 0.1
 LEAST_POOL, FOUNDERS, MOST_POOL = 6, 12, 60
 PARENTS, LITTER = 8, 24
 STEP = 0.55
-WINDOW = 0.22
+WINDOW, WINDOWS_PER_SIDE = 0.22, 8
 NEWCOMERS = 0.2
 SURVIVAL = 0.14
 """The share of a litter that should be adversarial. The radius falls while more are."""
@@ -47,13 +47,22 @@ def breed(task: Task) -> Steps[Tensor | None]:
 
 def _litter(task: Task, parents: Tensor, differences: Tensor, count: int, children: int) -> Tensor:
     """A child is a parent plus a patch of the difference of two pool images. A newcomer is a patch of one."""
-    top, left, *luck = task.rand(5, count)
-    patches = _drawn(differences, luck[0])
-    patches[:children] -= _drawn(differences, luck[1][:children])
-    patches = unit(patches.mul_(windows(task, top, left, WINDOW)))
-    patches[:children].add_(unit(_drawn(parents, luck[2][:children])), alpha=1 / STEP)
+    windows = _windows(*task.image.shape[1:], task.image.device)
+    sizes = (len(differences), len(differences), len(windows), len(parents))
+    drawn = torch.from_numpy(task.random.integers(sizes, size=(count, 4)).T).to(task.image.device)
+    first, second, window, parent = drawn.contiguous()
+    patches = differences.index_select(0, first)
+    patches[:children].sub_(differences.index_select(0, second[:children]))
+    patches = unit(patches.mul_(windows.index_select(0, window)))
+    patches[:children].add_(unit(parents).index_select(0, parent[:children]), alpha=1 / STEP)
     return patches
 
 
-def _drawn(stack: Tensor, luck: Tensor) -> Tensor:
-    return stack.index_select(0, (luck * len(stack)).long())
+@functools.lru_cache(maxsize=8)
+def _windows(height: int, width: int, device: torch.device) -> Tensor:
+    """Gaussian bumps of shape (K, 1, H, W), on a grid that keeps away from the image's edge."""
+    centres = torch.linspace(0.2, 0.8, WINDOWS_PER_SIDE, device=device)[:, None]
+    down, across = (
+        torch.exp(-(((torch.arange(side, device=device) / side - centres) / WINDOW) ** 2)) for side in (height, width)
+    )
+    return torch.kron(down, across).view(-1, 1, height, width)

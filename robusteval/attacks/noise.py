@@ -69,25 +69,13 @@ def ripples(task: Task, traits: Tensor) -> Tensor:
     """Plane waves under a Gaussian window. A row of `traits`, all in [0, 1], is seven and then one a channel."""
     _, height, width = task.image.shape
     pitch, angle, phase, extent, top, left, tint = traits[:, :RIPPLE_TRAITS].T[..., None, None, None]
-    down, across = _offsets(task, top, left)
+    down = torch.arange(height, device=traits.device)[:, None] - height * (0.2 + 0.6 * top)
+    across = torch.arange(width, device=traits.device) - width * (0.2 + 0.6 * left)
     # In radians a pixel: from near a chequerboard's down to 1.5 periods an image, with fine ones the likelier.
     frequency = 3.7 * (2.5 / max(height, width)) ** pitch.square()
     wave = frequency * (math.pi * angle).cos() * across + (
         frequency * (math.pi * angle).sin() * down + math.tau * phase
     )
-    window = windows(task, top, left, 0.1 * 16**extent)
+    spread = 0.1 * 16**extent
+    window = torch.exp(-(down / (height * spread)).square()) * torch.exp(-(across / (width * spread)).square())
     return wave.cos_().mul_(window) * (1 - 2 * tint * traits[:, RIPPLE_TRAITS:, None, None])
-
-
-def windows(task: Task, top: Tensor, left: Tensor, spread: Tensor | float) -> Tensor:
-    """Gaussian bumps of shape (K, 1, H, W). `spread` is their width, as a share of the image's side."""
-    _, height, width = task.image.shape
-    down, across = _offsets(task, top, left)
-    return torch.exp(-(down / (height * spread)).square()) * torch.exp(-(across / (width * spread)).square())
-
-
-def _offsets(task: Task, top: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
-    """Pixels down and across from K centres. `top` and `left`, in [0, 1], place them away from the image's edge."""
-    _, height, width = task.image.shape
-    down = torch.arange(height, device=top.device)[:, None] - height * (0.2 + 0.6 * top.reshape(-1, 1, 1, 1))
-    return down, torch.arange(width, device=top.device) - width * (0.2 + 0.6 * left.reshape(-1, 1, 1, 1))

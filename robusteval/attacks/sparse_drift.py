@@ -37,7 +37,7 @@ class SparseDrift(Attack):
         most=1,
     )
     by_pixel: bool = option(False, "Keep or drop a pixel's channels together.")
-    probes: int | None = option(None, "Probes per round. Default: from 4 to 47, growing with the budget.", least=2)
+    probes: int | None = option(None, "Probes per round. Default: from 4 to 63, growing with the budget.", least=2)
     probe_length: float | None = option(
         None, "A probe's first length, relative to the perturbation. Default: 1 at 28×28, up to 1.2.", above=0
     )
@@ -53,8 +53,7 @@ class SparseDrift(Attack):
         shape = Shape(task, self.keep or _default_keep(task), keep_adapts=self.keep is None, by_pixel=self.by_pixel)
         believe = functools.partial(Belief, task, Atoms(task), learn_prior=self.learn_prior, orthogonal=self.orthogonal)
         length = self.probe_length or _scale(task) ** 0.25
-        # The more entries there are, the less a start has in common with the boundary's normal.
-        walker = Walker(task, shape, believe, start, start_weight=START_WEIGHT / _scale(task), probe_length=length)
+        walker = Walker(task, shape, believe, start, start_weight=_start_weight(task), probe_length=length)
         probes = self.probes or _default_probes(task)
         round_size, for_finish = 1 + probes, min(18, task.budget // 12 + 2)
         per_set = max(1, min(ROUNDS_PER_SET, task.budget // (12 * round_size)))
@@ -84,6 +83,12 @@ def _scale(task: Task) -> float:
     return min(2.0, max(1.0, math.sqrt(task.size / 784)))
 
 
+def _start_weight(task: Task) -> float:
+    # The more entries there are, the less a start has in common with the boundary's normal.
+    # But where they far outnumber the queries, drifting learns too little to replace it.
+    return START_WEIGHT * max(1 / _scale(task), min(1.0, 0.25 * math.sqrt(task.size / task.budget)))
+
+
 def _default_keep(task: Task) -> float:
     # In L∞ a kept entry cannot grow to make up for a dropped one. A chosen class is farther, so entries hit 0 or 1.
     more = 1.8 if task.norm == "linf" or task.targeted else 1.0
@@ -92,5 +97,5 @@ def _default_keep(task: Task) -> float:
 
 def _default_probes(task: Task) -> int:
     # Where queries abound, larger rounds cost no strength and save time.
-    wanted = round(max(0.45 * math.sqrt(task.budget), task.budget / (90 * _scale(task))))
-    return max(4, min(47, wanted, task.slice_rows - 1))
+    wanted = round(max(min(20, 0.45 * math.sqrt(task.budget)), task.budget / (64 * _scale(task) ** 2)))
+    return max(4, min(63, wanted, task.slice_rows - 1))
