@@ -25,7 +25,7 @@ def test_a_grid_with_its_tables(capsys):
         "queries": [40, 200],
         "reference": True,
     }
-    assert compare(grid, "--model.quantize=off", "--model.epsilon=0.7") == 0
+    assert compare(grid, "--model.quantize=off", "--model.epsilon=0.7", count=16) == 0
     assert "larger than chance" in capsys.readouterr().out
     # Only the attack that ignores its budget is read from a curve.
     assert {path.parent.name for path in Path("grid").glob("*/run.json")} == {
@@ -49,7 +49,7 @@ def test_a_grid_with_its_tables(capsys):
     assert r"=a\_b\|c" in Path("grid/table.md").read_text()
     assert r"=a\_b\textbar{}c" in Path("grid/table.tex").read_text()
     batches = set(Path("grid").rglob("batches/*"))
-    assert compare(grid, "--model.quantize=off", "--model.epsilon=0.7") == 0
+    assert compare(grid, "--model.quantize=off", "--model.epsilon=0.7", count=16) == 0
     assert set(Path("grid").rglob("batches/*")) == batches
 
 
