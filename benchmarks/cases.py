@@ -16,7 +16,8 @@ from robusteval.data import select_images
 from robusteval.models import Classifier
 
 CONFIGS = Path(__file__).parent / "cases"
-MODEL_KEYS = ("source", "weights", "mean", "std", "resize")
+MODEL_KEYS = ("source", "weights", "mean", "std", "input_shape", "resize")
+POOL_SIZE = 70
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Case:
     model: Classifier
     images: Tensor
     labels: Tensor
+    indices: list[int]
+    pool: tuple[Tensor, Tensor]
+    """The data set's first images, with their labels."""
 
 
 def case_parser(description: str | None) -> argparse.ArgumentParser:
@@ -41,4 +45,10 @@ def load_case(name: str, count: int | None) -> Case:
     source = load_images(config["data"]["source"], model)
     chosen = select_images(source, model, count or config["data"]["count"], only_correct=True)
     items = [chosen[position] for position in range(len(chosen))]
-    return Case(model, torch.stack([item["image"] for item in items]), torch.tensor([item["label"] for item in items]))
+    first = select_images(source, model, POOL_SIZE)
+    pool = _stacked([first[position] for position in range(len(first))])
+    return Case(model, *_stacked(items), [int(item["index"]) for item in items], pool)
+
+
+def _stacked(items: list[dict]) -> tuple[Tensor, Tensor]:
+    return torch.stack([item["image"] for item in items]), torch.tensor([item["label"] for item in items])

@@ -16,10 +16,11 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, supported_norm
+from robusteval.checks import check_choice, check_count, check_epsilon
 from robusteval.data.plan import gather
-from robusteval.engine.inputs import check_choice, check_count, check_epsilon
-from robusteval.engine.oracle import Model, Oracle, eval_mode
+from robusteval.engine.oracle import Oracle, eval_mode
 from robusteval.errors import InputError, RobustevalWarning
+from robusteval.forms.answers import Model
 from robusteval.pixels import lengths, unattacked_share
 
 from .example_makers import GRADIENT, NOISE, DirectMaker, Order, ReplayingMaker, check_share

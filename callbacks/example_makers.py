@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from robusteval.attacking import run_attack
 from robusteval.attacks.base import Attack
+from robusteval.checks import check_count
 from robusteval.engine.batch import NearChanceWarning
-from robusteval.engine.inputs import check_count
-from robusteval.engine.oracle import Model
-from robusteval.engine.run import run_attack
 from robusteval.errors import InputError, choices
+from robusteval.forms.answers import Model
 from robusteval.perturbations import largest_entries, movable, scaled_to
 from robusteval.pixels import image_digest
 from robusteval.whitebox.sparse import sparse_gradient_examples
@@ -91,10 +91,18 @@ class ReplayingMaker:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NearChanceWarning)  # Any model is, when its training begins.
             result = run_attack(
-                order.model, images[rows], [order.labels[row] for row in rows], self._attack, self._queries, order.norm,
-                pool=(images, order.labels), quantize="off", seed=order.seed, epsilon=order.epsilon,
+                order.model,
+                images[rows],
+                [order.labels[row] for row in rows],
+                self._attack,
+                self._queries,
+                order.norm,
+                pool=(images, order.labels),
+                quantize="off",
+                seed=order.seed,
+                epsilon=order.epsilon,
                 starts=(images + delta)[rows].clamp(0, 1),
-            )  # fmt: skip
+            )
         for row, found, example in zip(rows, result.found.tolist(), result.adversarial, strict=True):
             delta[row] = example - images[row] if found else delta[row]
             if delta[row].any():  # Also where the attack failed, or that image would stay the oldest for ever.

@@ -10,9 +10,9 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from robusteval.data.batches import unpack, with_images
-from robusteval.engine.inputs import checked_classes
-from robusteval.engine.oracle import Model
 from robusteval.errors import InputError
+from robusteval.forms.answers import Model
+from robusteval.forms.labels import checked_classes
 
 Forward = Callable[[Any, Tensor], Any]
 UNDOING_ERROR = 1e-3
@@ -20,9 +20,13 @@ UNDOING_ERROR = 1e-3
 
 class ModuleView:
     def __init__(
-        self, mean: Sequence[float] | None, std: Sequence[float] | None, image_key: str | int | None,
-        label_key: str | int | None, forward: Forward | None,
-    ) -> None:  # fmt: skip
+        self,
+        mean: Sequence[float] | None,
+        std: Sequence[float] | None,
+        image_key: str | int | None,
+        label_key: str | int | None,
+        forward: Forward | None,
+    ) -> None:
         if (mean is None) != (std is None) or (std is not None and min(std) <= 0):
             raise InputError(f"mean is {mean} and std is {std}; give both, one number per channel, with std above 0.")
         self._mean, self._std = mean, std

@@ -11,12 +11,12 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from robusteval.attacking import run_attack
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, supported_norm
+from robusteval.checks import check_count, check_epsilon
 from robusteval.data.plan import gather
 from robusteval.engine.batch import NearChanceWarning
-from robusteval.engine.inputs import check_count, check_epsilon
 from robusteval.engine.oracle import eval_mode
-from robusteval.engine.run import run_attack
 from robusteval.errors import InputError
 from robusteval.metrics import median, success_rate
 
@@ -95,9 +95,14 @@ class RobustnessMonitor(Callback):
         with eval_mode(module), warnings.catch_warnings():
             warnings.simplefilter("ignore", NearChanceWarning)
             result = run_attack(
-                self._view.classifier(module), torch.stack(images).to(module.device), labels, self.attack, self.queries,
-                self.norm, seed=self.seed,
-            )  # fmt: skip
+                self._view.classifier(module),
+                torch.stack(images).to(module.device),
+                labels,
+                self.attack,
+                self.queries,
+                self.norm,
+                seed=self.seed,
+            )
         parts = gather((result.distance.masked_fill(~result.attacked, 0).tolist(), result.pp[result.found].tolist()))
         distances, shares = (torch.tensor([value for part in parts for value in part[at]]) for at in (0, 1))
         return {

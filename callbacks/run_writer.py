@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 import platform
 from importlib import metadata
@@ -84,7 +83,7 @@ class RunWriter(Callback):
         with contextlib.ExitStack() as lock:
             lock.enter_context(locked(self.folder))
             if not check_resumable(self.folder, manifest):
-                config = self.config or {"model": dataclasses.asdict(manifest.settings)}
+                config = self.config or {"model": manifest.settings.stored()}
                 write_atomically(
                     self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
                 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import warnings
 from typing import Any
@@ -82,7 +81,7 @@ def _fill(experiment: Any, module: RobustnessModule, examples: list[Example], sa
         if saved
         else {}
     )
-    config = dataclasses.asdict(settings) | model
+    config = settings.stored() | model
     config["budget"] = config.pop("queries")  # `queries` is the curves' axis.
     experiment.config.update(config, allow_val_change=True)
     _log_curves(experiment, module)

@@ -9,8 +9,9 @@ from robusteval import _checkout
 from robusteval.errors import InputError, RobustevalWarning
 
 if TYPE_CHECKING:
+    from robusteval.attacking import run_attack
     from robusteval.data import ImageData, load_images
-    from robusteval.engine import AttackResult, run_attack
+    from robusteval.engine import AttackResult
     from robusteval.models import load_model
     from robusteval.module import RobustnessModule
     from robusteval.runs import load_run, verify_run
@@ -34,7 +35,7 @@ __all__ = [
 # Loaded on first use: `robusteval --help` should not wait for torch, nor `run_attack` for Lightning.
 _HOMES = {
     "AttackResult": "engine",
-    "run_attack": "engine",
+    "run_attack": "attacking",
     "ImageData": "data",
     "load_images": "data",
     "load_model": "models",

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.data import dim_zero_cat
 
-from robusteval.engine.inputs import check_choice, check_epsilon
+from robusteval.checks import check_choice, check_epsilon
 from robusteval.errors import InputError
 from robusteval.pixels import NORMS, from_levels, lengths, unattacked_share
 

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 from typing import Any
 
-import torch
-import torch.nn.functional as F
 from pytorch_lightning import Callback, LightningModule
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.trainer.states import TrainerFn
 from pytorch_lightning.utilities.exceptions import SIGTERMException
-from torch import Tensor, nn
+from torch import Tensor
 
+from robusteval import recipe
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
-from robusteval.data.batches import unpack
+from robusteval.data.batches import read_batch
 from robusteval.data.plan import Plan, gather
 from robusteval.data.pools import pool_of
-from robusteval.engine.inputs import as_tensor, check_in_range, checked_classes, checked_images
-from robusteval.engine.oracle import Model, Oracle
-from robusteval.engine.outputs import scores_or_labels
 from robusteval.engine.pool import Pool, as_pool
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import InputError, import_object
-from robusteval.evaluation import Evaluation
+from robusteval.evaluation import evaluate
+from robusteval.forms.answers import Model, scores_or_labels
 from robusteval.models.classifier import preprocessing_of
-from robusteval.pixels import image_digest
-from robusteval.records import Record, Settings, summarise
+from robusteval.records import Record, summarise
+from robusteval.runs.pending import pending
+from robusteval.settings import checked_settings
 
 
 class RobustnessModule(LightningModule):
@@ -69,19 +67,7 @@ class RobustnessModule(LightningModule):
         if not callable(model):
             raise InputError(f"The model is a {type(model).__name__}; give a callable, such as load_model's result.")
         self.model = model
-        self.evaluation = Evaluation(
-            attack,
-            queries,
-            epsilon,
-            norm,
-            targets,
-            quantize,
-            seed,
-            attack_options,
-            reference,
-            query_batch_size,
-            accelerate,
-        )
+        self.settings = checked_settings(locals())
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.records: dict[int, Record] = {}
         """By data-set index. A callback may fill it before the first batch; those images are then passed over."""
@@ -89,10 +75,6 @@ class RobustnessModule(LightningModule):
         self.progress: Progress | None = None
         self._given_pool = None if pool is None else as_pool(pool)
         self._test_data: tuple[Plan, Pool | None] | None = None
-
-    @property
-    def settings(self) -> Settings:
-        return self.evaluation.settings
 
     @property
     def class_names(self) -> list[str] | None:
@@ -154,42 +136,12 @@ class RobustnessModule(LightningModule):
     def test_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
         """Returns the new `records`, with their `originals` and `examples`, for callbacks to save or show."""
         plan, pool = self.test_data()
-        fields = unpack(batch)
-        images = checked_images(fields.images)
-        digests = [image_digest(image) for image in images]
-        positions = plan.rows(batch_idx, digests)
-        own = None if fields.indices is None else checked_classes(fields.indices, len(images), "indices")
-        todo: dict[int, int] = {}
-        for row, position in enumerate(positions):
-            if position is None or (index := own[row] if own else position) in todo:
-                continue
-            if index not in self.records:
-                todo[index] = row
-            elif self.records[index].digest != digests[row]:
-                raise InputError(
-                    f"Image {index} differs from the one already attacked under that index. Start a new run."
-                )
-        indices, rows = list(todo), list(todo.values())
-        self._report(0, (len(images) - len(rows)) * self.settings.queries)
-        if not rows:
-            return {"records": [], "originals": images[:0], "examples": images[:0]}
-        names = [str(index) if fields.names is None else str(fields.names[row]) for index, row in todo.items()]
-        labels = _classes_of(rows, fields.labels, len(images), "labels")
-        targets = _classes_of(
-            rows, fields.targets if self.settings.targets == "batch" else None, len(images), "targets"
-        )
-        originals = images[rows]
-        records, examples = self.evaluation.run(
-            self.model, originals, labels or self._own_labels(originals, names), indices=indices, names=names,
-            digests=[digests[row] for row in rows], targets=targets, pool=pool, progress=self._report,
-        )  # fmt: skip
+        given = read_batch(batch, with_targets=self.settings.targets == "batch")
+        todo = pending(given, plan.rows(batch_idx, given.digests), self.records)
+        self._report(0, (len(given) - len(todo)) * self.settings.queries)
+        records, examples = evaluate(self.model, todo, self.settings, pool, self._report)
         self.records.update((record.index, record) for record in records)
-        return {"records": records, "originals": originals, "examples": examples}
-
-    def _own_labels(self, images: Tensor, names: list[str]) -> list[int]:
-        oracle = Oracle(self.model, images)
-        with oracle.ready():
-            return oracle.predict(images, names, len(images))
+        return {"records": records, "originals": todo.images, "examples": examples}
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.
@@ -211,11 +163,7 @@ class RobustnessModule(LightningModule):
         self.log_dict({key: float(value) for key, value in self.summary.items()}, sync_dist=True, reduce_fx="max")
 
     def on_fit_start(self) -> None:
-        if not isinstance(self.model, nn.Module) or not any(weight.requires_grad for weight in self.parameters()):
-            raise InputError("This model has no trainable weights. Train a torch module; others can only be tested.")
-        # Lightning keeps a loaded model's eval mode. One that is only partly in eval mode was frozen on purpose.
-        if not any(module.training for module in self.model.modules()):
-            self.model.train()
+        recipe.wake(self.model)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self._classify(batch, "train")
@@ -224,33 +172,11 @@ class RobustnessModule(LightningModule):
         return self._classify(batch, "val")
 
     def _classify(self, batch: Any, stage: str) -> Tensor:
-        fields = unpack(batch)
-        if fields.labels is None:
-            raise InputError("Training needs labels: give (images, labels) batches.")
-        images = fields.images if fields.images.is_floating_point() else checked_images(fields.images)
-        scores, labels = self(images), as_tensor(fields.labels, "labels").flatten().long()
-        check_in_range([int(labels.max())], scores.shape[1], "labels")
-        loss = F.cross_entropy(scores, labels)
-        figures = {f"{stage}_loss": loss, f"{stage}_accuracy": 100 * scores.argmax(1).eq(labels).float().mean()}
-        self.log_dict(figures, prog_bar=True, batch_size=len(labels), sync_dist=stage == "val")
+        loss, accuracy, count = recipe.loss_and_accuracy(self, batch)
+        figures = {f"{stage}_loss": loss, f"{stage}_accuracy": accuracy}
+        self.log_dict(figures, prog_bar=True, batch_size=count, sync_dist=stage == "val")
         return loss
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
         steps = self.trainer.estimated_stepping_batches
-        if not 20 <= steps < float("inf"):
-            return optimizer
-        cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _one_cycle(step / steps))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
-
-
-def _classes_of(rows: list[int], values: Any, count: int, what: str) -> list[int] | None:
-    if values is None:
-        return None
-    classes = checked_classes(values, count, what)
-    return [classes[row] for row in rows]
-
-
-def _one_cycle(progress: float) -> float:
-    """Up over the first tenth, then down. Unlike OneCycleLR it survives a resumed fit with more epochs."""
-    return max(0.02, min(0.1 + 9 * progress, (1 - progress) / 0.9))
+        return recipe.adamw_with_cycle(self.parameters(), self.learning_rate, self.weight_decay, steps)

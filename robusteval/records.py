@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,24 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.engine.result import FOUND, NOT_ATTACKED, AttackResult
+from robusteval.forms.batch import Batch
 from robusteval.metrics import median, success_rate, within_epsilon
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything, besides the model and the images, that decides a run's records and figures."""
-
-    attack: str
-    attack_options: dict[str, Any]
-    queries: int
-    norm: str
-    epsilon: float | None
-    targets: int | str | list[int] | None
-    quantize: str
-    seed: int
-    reference: bool = False
-    fixed_epsilon: bool = False
-    anytime: bool = False
+from robusteval.settings import Settings as Settings
 
 
 @dataclass(frozen=True)
@@ -58,6 +42,8 @@ class Record:
     reason: str
     digest: str
     curve: NDArray[np.float32] = field(compare=False, repr=False)
+    # Format 1 has none of the fields below, so each needs a default.
+    revision: int = 1
 
     @property
     def attacked(self) -> bool:
@@ -69,14 +55,14 @@ class Record:
 
 
 def make_records(
-    result: AttackResult, indices: list[int], names: list[str], digests: list[str], reference: AttackResult | None
+    result: AttackResult, batch: Batch, settings: Settings, reference: AttackResult | None
 ) -> list[Record]:
     columns = {
         name: value.tolist() for name, value in vars(result).items() if isinstance(value, Tensor) and value.ndim == 1
     }
     curves = result.curve.cpu().numpy()
     records = []
-    for at, (index, name, digest) in enumerate(zip(indices, names, digests, strict=True)):
+    for at, (index, name, digest) in enumerate(zip(batch.indices, batch.names, batch.digests, strict=True)):
         found, has_dense = columns["found"][at], not math.isnan(columns["dense_distance"][at])
         record = Record(
             index=index,
@@ -100,6 +86,7 @@ def make_records(
             reason=result.reason[at],
             digest=digest,
             curve=curves[at].copy(),
+            revision=settings.method.full_revision if settings.method else 1,
         )
         records.append(record)
     return records

@@ -1,5 +1,7 @@
 """Hard-label attacks: each is a generator for one image that sees only yes or no."""
 
+import sys
+
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.bayes import Bayes
 from robusteval.attacks.boundary import Boundary
@@ -13,10 +15,31 @@ from robusteval.attacks.registry import ATTACKS, make_attack
 from robusteval.attacks.sign_opt import SignOpt
 from robusteval.attacks.sparse_drift import SparseDrift
 from robusteval.attacks.sparse_evo import SparseEvo
-from robusteval.attacks.starts import find_start
-from robusteval.attacks.steps import ask, bisect, to_boundary, within
+from robusteval.attacks.steps import starts, unimportance
+from robusteval.attacks.steps.asking import ask, bisect, to_boundary, within
+from robusteval.attacks.steps.starts import find_start
+from robusteval.attacks.steps.unimportance import drop_unimportant
 from robusteval.attacks.ttba import Ttba
-from robusteval.attacks.unimportance import drop_unimportant
+
+ATTACKS |= {
+    kind.name: kind
+    for kind in (
+        SparseDrift,
+        LpEfficient,
+        SignOpt,
+        Opt,
+        Boundary,
+        GuessingSmart,
+        Bayes,
+        HopSkipJump,
+        Cgba,
+        Ttba,
+        RayS,
+        SparseEvo,
+    )
+}
+# Released import paths.
+sys.modules |= {f"{__name__}.starts": starts, f"{__name__}.unimportance": unimportance}
 
 __all__ = [
     "ATTACKS",

@@ -98,8 +98,9 @@ class Task:
         return round_to_levels(candidates) if self.eight_bit else candidates.clamp(0, 1)
 
 
-def option(default: T, text: str, *, least: float | None = None, above: float | None = None,
-           most: float | None = None) -> T:  # fmt: skip
+def option(
+    default: T, text: str, *, least: float | None = None, above: float | None = None, most: float | None = None
+) -> T:
     """An attack's setting, with the text that `robusteval attacks` prints and its allowed range."""
     return dataclasses.field(default=default, metadata={"text": text, "least": least, "above": above, "most": most})
 
@@ -110,6 +111,8 @@ class Attack:
 
     name: ClassVar[str] = ""
     citation: ClassVar[str] = ""
+    revision: ClassVar[int] = 1
+    """Raised when the same options give other results than in the last release. Each record holds it."""
     norms: ClassVar[tuple[str, ...]] = ("l2",)
     goals: ClassVar[tuple[str, ...]] = ("untargeted", "targeted")
     anytime: ClassVar[bool] = False
@@ -139,6 +142,11 @@ class Attack:
     def label(self) -> str:
         """The registered name, or the class path of a user's attack."""
         return vars(type(self)).get("name") or f"{type(self).__module__}.{type(self).__qualname__}"
+
+    @property
+    def full_revision(self) -> int:
+        """`revision`, and that of any attack that this one runs."""
+        return self.revision
 
     def supports(self, norm: str, goal: str) -> bool:
         return norm in self.norms and goal in self.goals

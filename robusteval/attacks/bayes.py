@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.gaussian_process import ExpectedImprovement
-from robusteval.attacks.steps import ask
+from robusteval.attacks.families.gaussian_process import ExpectedImprovement
+from robusteval.attacks.steps.asking import ask
 from robusteval.errors import import_extra
 from robusteval.pixels import LEVELS, lengths, round_to_levels, unit
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.starts import find_start, uniform_noise
-from robusteval.attacks.steps import ask, to_boundary
+from robusteval.attacks.steps.asking import ask, to_boundary
+from robusteval.attacks.steps.starts import find_start, uniform_noise
 
 ADAPTATION = 1.5
 OVERHANG = 5.0

@@ -9,8 +9,8 @@ from typing import Literal
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task, option
-from robusteval.attacks.geometric import PlaneSearch
-from robusteval.attacks.steps import ask, bisect, to_boundary
+from robusteval.attacks.families.plane_search import PlaneSearch
+from robusteval.attacks.steps.asking import ask, bisect, to_boundary
 from robusteval.pixels import unit
 
 HALVINGS = 12

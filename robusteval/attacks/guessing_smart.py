@@ -11,9 +11,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.noise import perlin_noise
-from robusteval.attacks.starts import find_start, uniform_noise
-from robusteval.attacks.steps import ask, to_boundary
+from robusteval.attacks.steps.asking import ask, to_boundary
+from robusteval.attacks.steps.noise import perlin_noise
+from robusteval.attacks.steps.starts import find_start, uniform_noise
 from robusteval.pixels import unit
 
 ROUND_LENGTH = 50

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.starts import find_start, uniform_noise
-from robusteval.attacks.steps import ask, at_length, estimate_normal, to_boundary
+from robusteval.attacks.steps.asking import ask, at_length, estimate_normal, to_boundary
+from robusteval.attacks.steps.starts import find_start, uniform_noise
 
 SEARCH_QUERIES = 30
 HALVINGS = 20

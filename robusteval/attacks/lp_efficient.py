@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.steps import within
-from robusteval.attacks.unimportance import default_entries_per_trial, drop_unimportant
+from robusteval.attacks.registry import make_attack
+from robusteval.attacks.steps.asking import within
+from robusteval.attacks.steps.unimportance import default_entries_per_trial, drop_unimportant
 from robusteval.errors import InputError
 
 
@@ -39,9 +40,11 @@ class LpEfficient(Attack):
 
     @cached_property
     def dense_attack(self) -> Attack:
-        from robusteval.attacks.registry import make_attack  # The registry imports this module.
-
         return make_attack(self.dense, **(self.dense_options or {}))
+
+    @property
+    def full_revision(self) -> int:
+        return self.revision + self.dense_attack.full_revision - 1
 
     def supports(self, norm: str, goal: str) -> bool:
         return super().supports(norm, goal) and self.dense_attack.supports(norm, goal)

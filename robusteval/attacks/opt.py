@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task, option
-from robusteval.attacks.direction_search import DirectionSearch, Ray, local_distance
+from robusteval.attacks.families.direction_search import DirectionSearch, Ray, local_distance
 from robusteval.pixels import lengths, unit
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.starts import find_start
-from robusteval.attacks.steps import ask, bisect, path_along
+from robusteval.attacks.steps.asking import ask, bisect, path_along
+from robusteval.attacks.steps.starts import find_start
 from robusteval.pixels import LEVELS
 
 BLIND_FLIPS = 127

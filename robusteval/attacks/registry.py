@@ -6,38 +6,11 @@ import dataclasses
 from typing import Any
 
 from robusteval.attacks.base import Attack
-from robusteval.attacks.bayes import Bayes
-from robusteval.attacks.boundary import Boundary
-from robusteval.attacks.cgba import Cgba
-from robusteval.attacks.guessing_smart import GuessingSmart
-from robusteval.attacks.hop_skip_jump import HopSkipJump
-from robusteval.attacks.lp_efficient import LpEfficient
-from robusteval.attacks.opt import Opt
-from robusteval.attacks.rays import RayS
-from robusteval.attacks.sign_opt import SignOpt
-from robusteval.attacks.sparse_drift import SparseDrift
-from robusteval.attacks.sparse_evo import SparseEvo
-from robusteval.attacks.ttba import Ttba
 from robusteval.errors import InputError, choices, import_object
 from robusteval.pixels import NORMS
 
-ATTACKS: dict[str, type[Attack]] = {
-    kind.name: kind
-    for kind in (
-        SparseDrift,
-        LpEfficient,
-        SignOpt,
-        Opt,
-        Boundary,
-        GuessingSmart,
-        Bayes,
-        HopSkipJump,
-        Cgba,
-        Ttba,
-        RayS,
-        SparseEvo,
-    )
-}
+ATTACKS: dict[str, type[Attack]] = {}
+"""Filled by the package, so that a method can look another up without an import circle."""
 DEFAULT_ATTACK = "sparse-drift"
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task, option
-from robusteval.attacks.direction_search import DirectionSearch, Ray
-from robusteval.attacks.steps import slices, weighted_sum
+from robusteval.attacks.families.direction_search import DirectionSearch, Ray
+from robusteval.attacks.steps.asking import slices, weighted_sum
 from robusteval.pixels import lengths
 
 

@@ -7,12 +7,12 @@ import math
 from dataclasses import dataclass
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.drift_atoms import Atoms
-from robusteval.attacks.drift_belief import Belief
-from robusteval.attacks.drift_shape import Shape
-from robusteval.attacks.drift_starts import closest_start
-from robusteval.attacks.drift_walker import Walker
-from robusteval.attacks.steps import name_smallest, round_example
+from robusteval.attacks.drift.atoms import Atoms
+from robusteval.attacks.drift.belief import Belief
+from robusteval.attacks.drift.shape import Shape
+from robusteval.attacks.drift.starts import closest_start
+from robusteval.attacks.drift.walker import Walker
+from robusteval.attacks.steps.asking import name_smallest, round_example
 
 START_WEIGHT = 0.36
 ROUNDS_PER_SET = 6

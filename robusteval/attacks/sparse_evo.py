@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.starts import find_start, first_adversarial
-from robusteval.attacks.steps import ask
+from robusteval.attacks.steps.asking import ask
+from robusteval.attacks.steps.starts import find_start, first_adversarial
 
 Mask = NDArray[np.bool_]
 DENSITY_STEPS = 109
@@ -33,9 +33,11 @@ class SparseEvo(Attack):
     population: int = option(10, "Masks in the population (P).", least=3)
     crossover: float = option(0.5, "Chance that a bit comes from the first parent (cr).", least=0, most=1)
     mutation: float | None = option(
-        None, "Share of pixels cleared per child (μ). Default: 0.04, a tenth on large images, a quarter if targeted.",
-        above=0, most=1,
-    )  # fmt: skip
+        None,
+        "Share of pixels cleared per child (μ). Default: 0.04, a tenth on large images, a quarter if targeted.",
+        above=0,
+        most=1,
+    )
 
     def search(self, task: Task) -> Steps[None]:
         while True:  # Bits are only ever cleared, so a stalled population is done for: begin another.

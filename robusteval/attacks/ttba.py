@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.geometric import PlaneSearch
-from robusteval.attacks.steps import ask, bisect, to_boundary
+from robusteval.attacks.families.plane_search import PlaneSearch
+from robusteval.attacks.steps.asking import ask, bisect, to_boundary
 from robusteval.pixels import unit
 
 

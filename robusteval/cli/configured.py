@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from robusteval.attacks.registry import DEFAULT_ATTACK
@@ -60,22 +62,15 @@ class ConfiguredModule(RobustnessModule):
             learning_rate: The peak rate of AdamW in `fit`.
             weight_decay: That of AdamW.
         """
-        names = [str(name) for name in classes] if isinstance(classes, list) else classes
-        model = load_model(
-            source,
-            weights,
-            arguments=arguments,
-            mean=mean,
-            std=std,
-            input_shape=input_shape,
-            resize=resize,
-            classes=names,
-        )
-        options = dict(attack_options or {})
-        if isinstance(surrogate := options.get("surrogate"), (str, dict)):
-            options["surrogate"] = load_model(surrogate) if isinstance(surrogate, str) else load_model(**surrogate)
-        super().__init__(
-            model, attack, queries, epsilon, norm, targets, quantize, seed, attack_options=options, reference=reference,
-            query_batch_size=query_batch_size, accelerate=accelerate, learning_rate=learning_rate,
-            weight_decay=weight_decay,
-        )  # fmt: skip
+        classes = [str(name) for name in classes] if isinstance(classes, list) else classes
+        attack_options = dict(attack_options or {})
+        if isinstance(surrogate := attack_options.get("surrogate"), (str, dict)):
+            attack_options["surrogate"] = (
+                load_model(surrogate) if isinstance(surrogate, str) else load_model(**surrogate)
+            )
+        given = dict(locals())
+        super().__init__(load_model(**_taken_by(load_model, given)), **_taken_by(RobustnessModule, given))
+
+
+def _taken_by(door: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: arguments[name] for name in inspect.signature(door).parameters if name in arguments}

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.checks import check_count, check_epsilon
 from robusteval.cli.configs import SECTIONS, extended, merged, slug
-from robusteval.engine.inputs import check_count, check_epsilon
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError, choices
-from robusteval.evaluation import Evaluation
-from robusteval.records import Settings
 from robusteval.report.comparison import reads_from_curve
+from robusteval.settings import Settings, checked_settings
 from robusteval.whitebox.reference import WHITE_BOX
 
 GRID_KEYS = ("title", "out", "attacks", "queries", "epsilons", "options", "models", "reference", "fit")
@@ -122,10 +121,7 @@ def _attacks(config: dict[str, Any], default: str) -> Iterator[tuple[str, dict[s
 
 def _checked(section: dict[str, Any]) -> Settings:
     options = {key: value for key, value in section["attack_options"].items() if key != "surrogate"}
-    return Evaluation(
-        section["attack"], 1, None, section.get("norm"), section.get("targets"), section.get("quantize", "auto"),
-        section.get("seed", 0), options, False, None, "off",
-    ).settings  # fmt: skip
+    return checked_settings(section | {"attack_options": options, "queries": 1, "epsilon": None})
 
 
 def _budget_groups(settings: Settings, budgets: list[int]) -> list[list[int]]:

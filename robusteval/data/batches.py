@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from robusteval.errors import InputError
+from robusteval.forms.batch import Batch, checked_batch
 
 IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "data")
 LABEL_KEYS = ("label", "labels", "y", "target", "targets", "class")
@@ -53,6 +54,12 @@ def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int 
             "Give (images, labels), or a dict with 'image' and 'label'."
         )
     return fields
+
+
+def read_batch(batch: Any, *, with_targets: bool) -> Batch:
+    fields = unpack(batch)
+    targets = fields.targets if with_targets else None
+    return checked_batch(fields.images, fields.labels, indices=fields.indices, names=fields.names, targets=targets)
 
 
 def with_images(batch: Any, images: Tensor, image_key: str | int | None = None) -> Any:

@@ -14,10 +14,10 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from robusteval.checks import check_count
 from robusteval.data.selection import select_images
 from robusteval.data.sets import ImageSet, Selection
 from robusteval.data.sources import load_images
-from robusteval.engine.inputs import check_count
 from robusteval.errors import InputError
 
 SHIFT = 4

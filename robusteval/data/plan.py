@@ -11,8 +11,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from robusteval.data.batches import Fields, unpack
-from robusteval.engine.inputs import as_tensor
 from robusteval.errors import InputError
+from robusteval.forms.images import as_tensor
 from robusteval.pixels import image_digest
 
 

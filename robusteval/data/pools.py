@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from robusteval.data.plan import is_indexable, read_item
 from robusteval.data.sets import Selection
-from robusteval.engine.inputs import as_tensor
 from robusteval.engine.pool import Pool
+from robusteval.forms.images import as_tensor
 
 POOL_SIZE = 100
 PER_TARGET = 20

@@ -18,8 +18,9 @@ from robusteval.data.classes import match_classes
 from robusteval.data.folders import from_folder
 from robusteval.data.pictures import prepared
 from robusteval.data.sets import ImageSet
-from robusteval.engine.inputs import as_tensor, checked_classes, checked_images
 from robusteval.errors import InputError, choices
+from robusteval.forms.images import as_tensor, checked_images
+from robusteval.forms.labels import checked_classes
 from robusteval.models.classifier import Preprocessing, preprocessing_of
 
 MAX_UNPACKED_BYTES = 16 * 2**30

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.optimization import fuse
 
-from robusteval.engine.oracle import Model
 from robusteval.errors import RobustevalWarning
+from robusteval.forms.answers import Model
 
-ACCELERATE_MODES = ("auto", "on", "off", "compile")
 _KNOWN_PURE = ("torch.nn.", "torchvision.", "timm.", "robusteval.models.")
 
 

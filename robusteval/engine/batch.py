@@ -1,4 +1,4 @@
-"""A checked batch of images with their goals: the first and last step of every attack, white-box included."""
+"""A batch on the model's device, with its goals: the first and last step of every attack, white-box included."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robusteval.engine.inputs import as_tensor, check_count, check_in_range, checked_classes, checked_images
-from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import as_pool
 from robusteval.engine.result import IS_TARGET, MISCLASSIFIED, AttackResult, Outcome, measure_outcomes
 from robusteval.engine.targets import given_targets, random_targets
 from robusteval.errors import InputError, RobustevalWarning
+from robusteval.forms.answers import Model
+from robusteval.forms.batch import Batch
+from robusteval.forms.labels import check_in_range
 from robusteval.pixels import is_eight_bit, round_to_levels, to_levels
+from robusteval.settings import Settings
 
 
 class NearChanceWarning(RobustevalWarning):
@@ -34,23 +37,15 @@ def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
         )
 
 
-class Batch:
-    def __init__(
-        self, model: Model, images: Any, labels: Any, *, targets: Any, pool: Any, quantize: str, seed: int,
-        indices: Any, names: list[str] | None,
-    ) -> None:  # fmt: skip
-        check_count(seed, "seed", least=0)
-        self._given = as_tensor(images, "images").detach()
-        images = checked_images(self._given)
-        count = len(images)
-        self.indices = list(range(count)) if indices is None else checked_classes(indices, count, "indices")
-        self.names = [str(index) for index in self.indices] if names is None else list(names)
-        if len(self.names) != count:
-            raise InputError(f"There are {len(self.names)} names for {count} images; give one name per image.")
-        self.labels = checked_classes(labels, count, "labels")
-        self.targeted = targets is not None
-        self.targets = given_targets(targets, self.labels, self.names)
-        self.seed = seed
+class PlacedBatch:
+    def __init__(self, model: Model, batch: Batch, settings: Settings, pool: Any = None) -> None:
+        if batch.labels is None:
+            raise InputError("The labels are None; give one class index per image, such as the model's predictions.")
+        images, quantize = batch.images, settings.quantize
+        self.given, self.settings = batch, settings
+        self.labels, self.names = batch.labels, batch.names
+        self.targeted = settings.targets is not None
+        self.targets = given_targets(batch, self.labels, settings)
         self.oracle = Oracle(model, images)
         on_grid = is_eight_bit(images).to(self.oracle.device)
         exact = images.to(self.oracle.device, torch.float32).contiguous()
@@ -73,7 +68,7 @@ class Batch:
         check_in_range(self.targets or [], classes, "targets")
         if self.targeted and self.targets is None:
             known = range(classes) if classes else sorted(set(self.pool.labels or self.labels))
-            self.targets = random_targets(self.labels, self.indices, known, self.seed)
+            self.targets = random_targets(self.labels, self.given.indices, known, self.settings.seed)
         skipped = {}
         for position, (name, label) in enumerate(zip(self.names, self.labels, strict=True)):
             if (predicted := self.predictions[position]) != label:
@@ -88,8 +83,8 @@ class Batch:
     def target(self, position: int) -> int | None:
         return None if self.targets is None else self.targets[position]
 
-    def result(self, outcomes: dict[int, Outcome], norm: str, marks: list[int]) -> AttackResult:
-        device = self._given.device
+    def result(self, outcomes: dict[int, Outcome], marks: list[int]) -> AttackResult:
+        device, norm = self.given.images.device, self.settings.norm
         fields = measure_outcomes([outcomes[at] for at in range(len(self.labels))], self.originals, norm, marks)
         fields["adversarial"] = self._like_given(fields["adversarial"])
         for name, classes in (("labels", self.labels), ("predictions", self.predictions), ("targets", self.targets)):
@@ -101,8 +96,8 @@ class Batch:
 
     def _like_given(self, examples: Tensor) -> Tensor:
         """In the caller's type where it can hold the example, with untouched entries exactly as they were given."""
-        given = self._given.to(examples.device)
-        if given.dtype == torch.uint8:
+        given = self.given.images.to(examples.device)
+        if self.given.given_as_bytes:
             return to_levels(examples) if all(self.eight_bit) else examples
         if given.dtype not in (torch.float32, torch.float64):
             return examples

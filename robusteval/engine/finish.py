@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Task
-from robusteval.attacks.steps import ask, round_example, within
+from robusteval.attacks.steps.asking import ask, round_example, within
 from robusteval.engine.ledger import Ledger
 from robusteval.pixels import round_to_levels
 

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from robusteval.engine.outputs import one_score_error, predicted_labels, scores_or_labels
 from robusteval.errors import InputError
-
-Model = Callable[[Tensor], Any]
+from robusteval.forms.answers import Model, one_score_error, predicted_labels, scores_or_labels
 
 
 def device_and_dtype(model: Model, images: Tensor) -> tuple[torch.device, torch.dtype]:

@@ -9,7 +9,8 @@ from typing import Any
 from torch import Tensor
 
 from robusteval.attacks.base import SLICE_ENTRIES
-from robusteval.engine.inputs import checked_classes, checked_images
+from robusteval.forms.images import checked_images
+from robusteval.forms.labels import checked_classes
 from robusteval.pixels import lengths
 
 

@@ -17,7 +17,8 @@ from robusteval.attacks.base import Task
 from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
-from robusteval.engine.oracle import Model, Oracle, checked_label, is_out_of_memory, nan_error
+from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
+from robusteval.forms.answers import Model
 from robusteval.pixels import LEVELS, lengths, round_to_levels
 
 IN_FLIGHT_ENTRIES = 2**26

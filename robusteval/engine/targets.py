@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from robusteval.engine.inputs import checked_classes
 from robusteval.errors import InputError
+from robusteval.forms.batch import Batch
+from robusteval.settings import Settings
 
 
 def image_seeds(seed: int, index: int) -> np.random.SeedSequence:
@@ -17,19 +16,22 @@ def image_seeds(seed: int, index: int) -> np.random.SeedSequence:
     return np.random.SeedSequence([int(seed), index])
 
 
-def given_targets(targets: Any, labels: list[int], names: list[str]) -> list[int] | None:
+def given_targets(batch: Batch, labels: list[int], settings: Settings) -> list[int] | None:
     """The targets that need no model: one class for all, or one per image. None for no or random targets."""
-    if targets is None or (isinstance(targets, str) and targets == "random"):
+    wanted = settings.targets
+    if wanted is None or wanted == "random":
         return None
-    if isinstance(targets, (str, bool)):
-        raise InputError(f"`targets` is {targets!r}; give 'random', one class index, or one index per image.")
-    if isinstance(targets, numbers.Integral) or getattr(targets, "ndim", None) == 0:
-        return checked_classes([int(targets)] * len(labels), len(labels), "targets")
-    classes = checked_classes(targets, len(labels), "targets")
-    for name, label, target in zip(names, labels, classes, strict=True):
+    if isinstance(wanted, int):
+        return [wanted] * len(batch)
+    if isinstance(wanted, list) and (last := max(batch.indices, default=-1)) >= len(wanted):
+        raise InputError(f"There are {len(wanted)} targets, but image {last} needs one. Give one per image.")
+    targets = [wanted[index] for index in batch.indices] if isinstance(wanted, list) else batch.targets
+    if targets is None:
+        raise InputError("`targets` is 'batch', so each batch must be a dict with 'label' and 'target'.")
+    for name, label, target in zip(batch.names, labels, targets, strict=True):
         if label == target:
             raise InputError(f"The target of image {name} is its true label, {label}. Choose another class.")
-    return classes
+    return targets
 
 
 def random_targets(labels: list[int], indices: list[int], classes: Sequence[int], seed: int) -> list[int]:

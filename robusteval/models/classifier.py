@@ -11,9 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robusteval.engine.oracle import Model
-from robusteval.engine.outputs import scores_or_labels
 from robusteval.errors import InputError
+from robusteval.forms.answers import Model, scores_or_labels
 
 
 @dataclass(frozen=True)

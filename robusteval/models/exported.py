@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from robusteval.engine.outputs import scores_or_labels
 from robusteval.errors import InputError, import_extra
+from robusteval.forms.answers import scores_or_labels
 from robusteval.pixels import to_levels
 
 _ONNX_TYPES = {

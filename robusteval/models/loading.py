@@ -11,14 +11,14 @@ from typing import Any
 
 from torch import nn
 
-from robusteval.engine.oracle import Model
 from robusteval.errors import InputError, import_object
-from robusteval.models import hubs, imagenet
+from robusteval.forms.answers import Model
+from robusteval.models import hubs
+from robusteval.models.class_names import read_class_names
 from robusteval.models.classifier import Classifier, Preprocessing, preprocessing_of
 from robusteval.models.exported import ExportedNetwork, OnnxNetwork
 from robusteval.models.networks import SmallNet
 from robusteval.models.weights import load_weights, read_checkpoint
-from robusteval.textfiles import read_text
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
 _EXPORTED = {".onnx": OnnxNetwork, ".pt2": ExportedNetwork}
@@ -51,7 +51,7 @@ def load_model(
     """
     weights = DEMO_WEIGHTS if source == "demo" and weights is None else weights
     checkpoint = None if weights is None else read_checkpoint(Path(weights).expanduser())
-    names = _class_names(classes)
+    names = read_class_names(classes)
     if callable(source):
         network, known = source, preprocessing_of(source)
     else:
@@ -127,11 +127,3 @@ def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, 
         raise InputError(f"Cannot build {path}{signature}: {error}. Set the model's `arguments`.") from error
     built: Any = target(**arguments)
     return built
-
-
-def _class_names(classes: str | Sequence[str] | None) -> list[str] | None:
-    if classes == "imagenet":
-        return imagenet.class_names()
-    if isinstance(classes, str):
-        return [line.strip() for line in read_text(Path(classes), 2**24).split("\n") if line.strip()]
-    return None if classes is None else [str(name) for name in classes]

@@ -147,9 +147,16 @@ def distance_by_sparsity(runs: Labelled) -> Plot:
                 found = [record for record in run.records if record.found]
                 many = len(found) * len(runs) > 600
                 axes.scatter(
-                    column(found, "pp"), column(found, norm), 5 if many else 16, line_style(position)["color"],
-                    marker="os^D"[position // len(COLOURS) % 4], alpha=0.55, linewidths=0, label=label, rasterized=many,
-                )  # fmt: skip
+                    column(found, "pp"),
+                    column(found, norm),
+                    5 if many else 16,
+                    line_style(position)["color"],
+                    marker="os^D"[position // len(COLOURS) % 4],
+                    alpha=0.55,
+                    linewidths=0,
+                    label=label,
+                    rasterized=many,
+                )
         axes.set_xlim(-2, 102)
         axes.set_ylim(bottom=0)
     return plot

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections import Counter, defaultdict
 from pathlib import Path
@@ -64,7 +63,7 @@ def _by_class(run: Run) -> list[tuple[int, dict[str, float]]]:
 
 
 def _shown_settings(run: Run) -> dict[str, Any]:
-    settings, manifest = dataclasses.asdict(run.settings), run.manifest
+    settings, manifest = run.settings.stored(), run.manifest
     options = settings.pop("attack_options")
     del settings["fixed_epsilon"], settings["anytime"]
     if isinstance(settings["targets"], list):

@@ -184,6 +184,11 @@ def cautions(run: Run) -> list[str]:
         notes.append(
             f"This run is unfinished: {len(run.records)}{planned} images are done. Run its command again to go on."
         )
+    if len(revisions := sorted({record.revision for record in run.records if record.attacked})) > 1:
+        notes.append(
+            f"This run was resumed after an upgrade, and mixes revisions {' and '.join(map(str, revisions))} of "
+            f"{settings.attack}; records.csv gives each image's. For one revision alone, run again into a new folder."
+        )
     if run.manifest.self_labelled:
         notes.append(
             "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."

@@ -20,7 +20,7 @@ from robusteval.records import Record, Settings, curves, summarise
 from robusteval.runs.files import csv_text, read_json, write_atomically, write_json
 from robusteval.runs.images import image_path, load_image, save_image
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COLUMNS = tuple(field.name for field in dataclasses.fields(Record) if field.name != "curve")
 _DISTANCES = ("l2", "linf", "l0", "reference_distance")
 
@@ -83,7 +83,10 @@ def _stem(folder: Path, kind: str, index: int) -> Path:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
-    write_json(folder / "run.json", {"format_version": FORMAT_VERSION, **dataclasses.asdict(manifest)})
+    write_json(
+        folder / "run.json",
+        {"format_version": FORMAT_VERSION, **vars(manifest), "settings": manifest.settings.stored()},
+    )
 
 
 def read_manifest(folder: Path) -> Manifest:

@@ -36,9 +36,13 @@ def changed_error(folder: Path, kind: str, changes: list[str]) -> InputError:
 
 
 def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
-    before, after = (json.loads(json.dumps(json_safe(dataclasses.asdict(m.settings)))) for m in (stored, wanted))
+    before, after = (json.loads(json.dumps(json_safe(m.settings.stored()))) for m in (stored, wanted))
     if before["attack"] != after["attack"]:
         before, after = ({key: side[key] for key in ("attack", "queries", "seed")} for side in (before, after))
+    elif method := wanted.settings.method:  # An option that is newer than the folder had its default there.
+        for option in dataclasses.fields(method):
+            if getattr(method, option.name) == option.default:
+                before["attack_options"].setdefault(option.name, after["attack_options"][option.name])
     yield from changed_values(before, after)
     if stored.model_fingerprint != wanted.model_fingerprint:
         yield "the model differs (its weights, layers or normalisation)"

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import math
 import os
 from collections.abc import Iterator
-from typing import Any
 
-import numpy as np
 import torch
 
-from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import MISCLASSIFIED, measure
 from robusteval.errors import InputError
+from robusteval.forms.answers import Model
 from robusteval.models.classifier import fingerprint
 from robusteval.models.loading import load_model
-from robusteval.records import Record, curves
-from robusteval.runs.files import read_json
-from robusteval.runs.folder import Run, load_run, records_csv
+from robusteval.records import Record
+from robusteval.runs.folder import Run, load_run
+from robusteval.runs.verify_tables import same_number, table_faults
 
 
 def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> list[str]:
@@ -46,7 +42,7 @@ def faults_of(run: Run, model: Model | None) -> list[str]:
             faults += [f"Image {record.name}: {fault}." for fault in _image_faults(run, record, model)]
         except InputError as error:
             faults.append(f"Image {record.name}: {error}")
-    return faults + (list(_table_faults(run)) if run.complete else [])
+    return faults + (list(table_faults(run)) if run.complete else [])
 
 
 def _image_faults(run: Run, record: Record, model: Model) -> Iterator[str]:
@@ -68,35 +64,5 @@ def _image_faults(run: Run, record: Record, model: Model) -> Iterator[str]:
         yield f"{record.queries} queries are over the budget"
     for name, value in measure(original, example, torch.tensor([record.found])).items():
         recorded = getattr(record, name)
-        if (record.found or recorded is not None) and not _same(recorded, float(value)):
+        if (record.found or recorded is not None) and not same_number(recorded, float(value)):
             yield f"{name} is {float(value):.6g}, but is recorded as {recorded}"
-
-
-def _table_faults(run: Run) -> Iterator[str]:
-    if missing := [name for name in ("summary.json", "records.csv", "curves.npz") if not (run.path / name).is_file()]:
-        yield f"{' and '.join(missing)} missing. Run the same command again."
-        return
-    stored = read_json(run.path / "summary.json")
-    for key, value in run.summary.items():
-        if key not in stored or not _same(stored[key], value):
-            yield f"summary.json has {key} = {stored.get(key)}, but the recount gives {value:.6g}."
-    texts = (run.path / "records.csv").read_bytes(), records_csv(run.records).encode(errors="backslashreplace")
-    written, expected = (list(csv.reader(io.StringIO(text.decode(errors="replace"), newline=""))) for text in texts)
-    if written != expected:
-        row = next((at for at, pair in enumerate(zip(written, expected, strict=False)) if pair[0] != pair[1]), None)
-        yield f"records.csv differs from the recount {'in its number of rows' if row is None else f'in row {row + 1}'}."
-    try:
-        with np.load(run.path / "curves.npz") as arrays:
-            same = np.array_equal(arrays["distances"], curves(run.records).numpy())
-    except Exception:  # A damaged archive raises any of half a dozen kinds.
-        same = False
-    if not same:
-        yield "curves.npz differs from the recorded curves."
-
-
-def _same(recorded: Any, value: float) -> bool:
-    try:
-        number = math.nan if recorded is None else float(recorded)
-    except (TypeError, ValueError):
-        return False
-    return math.isclose(number, value, rel_tol=1e-5, abs_tol=1e-6) or (math.isnan(number) and math.isnan(value))

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from robusteval.engine.batch import Batch
+from robusteval.engine.batch import PlacedBatch
 from robusteval.engine.chunks import default_rows
-from robusteval.engine.inputs import check_choice, check_count
-from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
+from robusteval.engine.run import checked_call
+from robusteval.forms.answers import Model
+from robusteval.forms.batch import Batch
 from robusteval.perturbations import movable, scaled_to
 from robusteval.pixels import lengths, unit
+from robusteval.settings import WHITE_BOX, Settings
 from robusteval.whitebox.gradients import input_gradient
 
-WHITE_BOX = "white-box"
-WHITE_BOX_NORMS = ("l2", "linf")
+STEPS, CLASSES = 100, 4
 MARGINS = (1.0001, 1.001, 1.01, 1.1)
 """A perturbation grows by these until it is confirmed. The shorter it is, the more a float's error matters."""
 
@@ -31,8 +34,8 @@ def run_reference(
     targets: Any = None,
     seed: int = 0,
     *,
-    steps: int = 100,
-    classes: int = 4,
+    steps: int = STEPS,
+    classes: int = CLASSES,
     indices: Any = None,
     names: list[str] | None = None,
 ) -> AttackResult:
@@ -40,12 +43,14 @@ def run_reference(
 
     The other arguments are those of `run_attack`. Examples are floats, and no queries are counted.
     """
-    check_choice(norm, "norm", WHITE_BOX_NORMS)
-    check_count(steps, "steps")
-    check_count(classes, "classes")
-    batch = Batch(
-        model, images, labels, targets=targets, pool=None, quantize="off", seed=seed, indices=indices, names=names
-    )
+    options = {"steps": steps, "classes": classes}
+    return reference_batch(model, *checked_call(locals() | {"attack": WHITE_BOX, "attack_options": options}))
+
+
+def reference_batch(model: Model, given: Batch, settings: Settings) -> AttackResult:
+    """Beside a hard-label attack, the reference runs with its default options."""
+    options = {"steps": STEPS, "classes": CLASSES} | ({} if settings.method else settings.attack_options)
+    batch = PlacedBatch(model, given, dataclasses.replace(settings, quantize="off"))
     oracle = batch.oracle
     rows = default_rows(batch.originals.shape[1:].numel(), oracle.device)
     with oracle.ready():
@@ -55,12 +60,12 @@ def run_reference(
             group = open_positions[start : start + rows]
             originals, true = batch.originals[group], [batch.labels[at] for at in group]
             wanted = None if batch.targets is None else [batch.targets[at] for at in group]
-            deltas = _closest(oracle, originals, true, wanted, norm, steps, classes)
+            deltas = _closest(oracle, originals, true, wanted, settings.norm, **options)
             outcomes |= {at: _confirmed(batch, at, delta) for at, delta in zip(group, deltas, strict=True)}
-        return batch.result(outcomes, norm, [])
+        return batch.result(outcomes, [])
 
 
-def _confirmed(batch: Batch, at: int, delta: Tensor) -> Outcome:
+def _confirmed(batch: PlacedBatch, at: int, delta: Tensor) -> Outcome:
     for margin in MARGINS:
         example = (batch.originals[at] + margin * delta).clamp(0, 1)
         (label,) = batch.oracle.predict(example[None], [batch.names[at]], 1)

@@ -6,7 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from robusteval.engine.oracle import Model, Oracle
+from robusteval.engine.oracle import Oracle
+from robusteval.forms.answers import Model
 from robusteval.perturbations import largest_entries, movable, scaled_to
 from robusteval.pixels import unit
 from robusteval.whitebox.gradients import input_gradient

@@ -3,8 +3,8 @@ import torch
 
 from robusteval import InputError, run_attack
 from robusteval.attacks import Cgba, GuessingSmart, LpEfficient, SparseDrift, make_attack
+from robusteval.attacks.steps.unimportance import default_entries_per_trial, trial_weights
 from robusteval.attacks.ttba import bridge_weight
-from robusteval.attacks.unimportance import default_entries_per_trial, trial_weights
 
 from ..toys import Linear, Mean, dark_and_light
 

@@ -8,9 +8,9 @@ import torch
 
 from robusteval import run_attack
 from robusteval.attacks import SparseDrift, Task
-from robusteval.attacks.drift_atoms import Atoms
-from robusteval.attacks.drift_belief import Belief
-from robusteval.attacks.drift_shape import Shape
+from robusteval.attacks.drift.atoms import Atoms
+from robusteval.attacks.drift.belief import Belief
+from robusteval.attacks.drift.shape import Shape
 
 from ..toys import Linear
 

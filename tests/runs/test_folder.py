@@ -36,7 +36,7 @@ def test_the_summary_equals_a_recount_from_the_png_files():
     assert summary["median_l2"] == pytest.approx(np.median(l2))
     assert summary["success_rate"] == 100 * np.mean(l2 <= 0.6)
     assert summary["pp"] == pytest.approx(100 * np.mean(examples == originals))
-    assert (summary["complete"], summary["format_version"]) == (True, 1)
+    assert (summary["complete"], summary["format_version"]) == (True, 2)
 
 
 def test_float_examples_are_saved_without_loss():
@@ -133,7 +133,7 @@ def test_someone_elses_files_are_not_overwritten():
 def test_a_newer_format_is_refused():
     saved_run("run")
     manifest = Path("run/run.json")
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="Upgrade"):
         load_run("run")
 

@@ -1,0 +1,1 @@
+"""The parts of the drift attacks. docs/sparse-drift.md describes them."""

@@ -1,0 +1,127 @@
+"""Sparse drift's basis: small cosine patches, each with a place, a frequency and a colour mix."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from robusteval.attacks.base import Task
+from robusteval.attacks.steps.noise import dct_basis
+
+BANDS = 4
+LEAST_ATOMS_PER_AXIS = 32
+PLACE_BLUR = 0.7
+BAND_BLUR = 0.5
+BLANK_TRUST = 0.5
+FREQUENCY_SLOPE = 0.6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The atoms along one side of the image."""
+
+    waves: Tensor
+    """(atoms, side), orthonormal."""
+    band: Tensor
+    """Each atom's frequency within its tile."""
+    near_in_place: Tensor
+    """(atoms, atoms): how much one atom says about another through their places."""
+    near_in_band: Tensor
+
+
+@functools.lru_cache(maxsize=64)
+def _axis(side: int, count: int, device: torch.device) -> Axis:
+    """Lapped cosines: tiles overlap, so an atom has no edges of its own."""
+    with torch.inference_mode(False), torch.device("cpu"):  # Cached, so it must outlive the mode that first asked.
+        tiles, atom = -(-count // BANDS), torch.arange(count, dtype=torch.float64)
+        tile, band = atom % tiles, atom // tiles
+        first, last = tile[:, None] == 0, tile[:, None] == tiles - 1
+        across = (torch.arange(side) + 0.5) * tiles / side - tile[:, None]
+        window = _ramp(2 * across).masked_fill(first, 1) * _ramp(2 - 2 * across).masked_fill(last, 1)
+        waves = window * torch.cos(math.pi * (band[:, None] + 0.5 * ~last) * across)
+        # The nearest orthonormal set, for sides that the tiles do not divide.
+        left, _, right = torch.linalg.svd(waves, full_matrices=False)
+        parts = (left @ right, band, _nearness(tile, PLACE_BLUR), _nearness(band, BAND_BLUR))
+        return Axis(*(part.to(device, torch.float32) for part in parts))
+
+
+@functools.lru_cache(maxsize=8)
+def _upright(colours: Tensor, waves: Tensor) -> Tensor:
+    """Every atom is one of these, which run down through all channels, times a wave along the columns.
+
+    Both arguments are cached too, so all images of one shape share the result. With many channels it is large.
+    """
+    return torch.kron(colours, waves.contiguous())
+
+
+def _ramp(position: Tensor) -> Tensor:
+    return torch.sin(math.pi / 4 * (1 + position.clamp(-1, 1)))
+
+
+def _nearness(position: Tensor, blur: float) -> Tensor:
+    return torch.exp(-0.5 * ((position[:, None] - position) / blur) ** 2)
+
+
+class Atoms:
+    """Turns flat images into coefficients of shape (colours, rows, columns), and back."""
+
+    def __init__(self, task: Task) -> None:
+        self._image_shape = task.image.shape
+        channels, *sides = task.image.shape
+        # A budget can pin down only so many coefficients, so large images are searched in their low frequencies.
+        most = max(LEAST_ATOMS_PER_AXIS, BANDS * round(math.sqrt(task.budget) / BANDS))
+        self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
+        self._colours = dct_basis(channels, channels, task.image.device)
+        self._upright = _upright(self._colours, self._rows.waves)
+        frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
+        prior = (frequency**-FREQUENCY_SLOPE).repeat(channels, 1, 1)
+        if max(sides) <= 2 * most:  # Networks read fine detail mostly in grey, and coarse detail in colour too.
+            prior[0] *= 3
+        prior *= self._away_from_blanks(task.image)
+        self.first_prior = prior / prior.sum()
+        """Each atom's expected share of the boundary's normal, before any query."""
+
+    def _away_from_blanks(self, image: Tensor) -> Tensor:
+        """On a blank background, networks look near what is drawn. In a photograph, contrast says little."""
+        edges = torch.zeros_like(image)
+        edges[:, 1:] += image.diff(dim=1).square_()
+        edges[:, :, 1:] += image.diff(dim=2).square_()
+        local = self._rows.waves.square() @ edges @ self._columns.waves.square().T
+        contrast = self.pooled_by_place(local) / self.pooled_by_place(torch.ones_like(local))
+        blank_share = edges.sum(0).eq(0).float().mean()
+        return (contrast / contrast.mean().clamp_min(1e-20) + 0.1) ** (BLANK_TRUST * blank_share)
+
+    def analyse(self, image: Tensor) -> Tensor:
+        return self._mixed(self._colours, self._rows.waves @ image.view(self._image_shape) @ self._columns.waves.T)
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return (self._rows.waves.T @ self._mixed(self._colours.T, coefficients) @ self._columns.waves).flatten()
+
+    def sums(self, members: Tensor, weights: Tensor) -> Iterator[Tensor]:
+        """Flat images that each hold only a few atoms, which is far cheaper than `synthesise`.
+
+        `members` is (images, K), with indices of atoms. Each (images, K) layer of `weights` gives one stack.
+        """
+        columns = self._columns.waves
+        upright = F.embedding(members.div(len(columns), rounding_mode="floor"), self._upright).mT
+        across = F.embedding(members % len(columns), columns)
+        for weighted in (upright * weights[:, :, None]).unbind():
+            yield torch.bmm(weighted, across).flatten(1)
+
+    def pooled_by_place(self, values: Tensor) -> Tensor:
+        """For each atom, the sum over all atoms near it in the image."""
+        return self._rows.near_in_place @ values.sum(-3, keepdim=True) @ self._columns.near_in_place
+
+    def pooled_by_band(self, values: Tensor) -> Tensor:
+        """For each atom, the sum over all atoms of its colour that are near it in frequency."""
+        return self._rows.near_in_band @ values @ self._columns.near_in_band
+
+    @staticmethod
+    def _mixed(colours: Tensor, planes: Tensor) -> Tensor:
+        return planes if len(colours) == 1 else (colours @ planes.flatten(-2)).view(planes.shape)

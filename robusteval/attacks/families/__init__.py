@@ -1,0 +1,1 @@
+"""What only a few related methods share."""

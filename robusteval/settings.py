@@ -1,0 +1,108 @@
+"""The settings of an attack: checked once, and handed down whole."""
+
+from __future__ import annotations
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from robusteval.attacks.base import Attack
+from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
+from robusteval.checks import check_choice, check_count, check_epsilon
+from robusteval.errors import InputError, choices
+from robusteval.forms.images import as_tensor
+from robusteval.forms.labels import checked_classes
+
+QUANTIZE_MODES = ("auto", "off", "queries")
+ACCELERATE_MODES = ("auto", "on", "off", "compile")
+WHITE_BOX = "white-box"
+WHITE_BOX_NORMS = ("l2", "linf")
+WHITE_BOX_OPTIONS = ("steps", "classes")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A new setting is a field here, with a default that changes nothing, and an argument of the doors that offer it.
+
+    The fields that are compared decide a run's records and figures, and a run folder stores them.
+    """
+
+    attack: str = DEFAULT_ATTACK
+    attack_options: dict[str, Any] = field(default_factory=dict)
+    queries: int = 4000
+    norm: str = "l2"
+    epsilon: float | None = None
+    targets: int | str | list[int] | None = None
+    """A list is by data-set index. With "batch", each batch brings its own."""
+    quantize: str = "auto"
+    seed: int = 0
+    reference: bool = False
+    fixed_epsilon: bool = False
+    anytime: bool = False
+
+    method: Attack | None = field(default=None, compare=False, repr=False)
+    """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
+    query_batch_size: int | str | None = field(default=None, compare=False)
+    accelerate: str = field(default="auto", compare=False)
+
+    def stored(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
+
+
+def checked_settings(arguments: Mapping[str, Any]) -> Settings:
+    """From a door's arguments by name, such as its `locals()`. Those that are no settings are passed over."""
+    asked = Settings(**{name: value for name, value in arguments.items() if name in Settings.__dataclass_fields__})
+    check_count(asked.queries, "queries")
+    check_count(asked.seed, "seed", least=0)
+    check_epsilon(asked.epsilon)
+    check_choice(asked.quantize, "quantize", QUANTIZE_MODES)
+    check_choice(asked.accelerate, "accelerate", ACCELERATE_MODES)
+    if asked.query_batch_size not in (None, "timed"):
+        check_count(asked.query_batch_size, "query_batch_size")
+    plain = dataclasses.replace(
+        asked,
+        attack_options=dict(asked.attack_options or {}),
+        queries=int(asked.queries),
+        epsilon=None if asked.epsilon is None else float(asked.epsilon),
+        targets=_plain_targets(asked.targets),
+        seed=int(asked.seed),
+    )
+    norm = arguments.get("norm")
+    settings = _white_box(plain, norm) if plain.attack == WHITE_BOX else _hard_label(plain, norm)
+    if settings.reference or settings.method is None:
+        check_choice(settings.norm, "norm of the white-box reference", WHITE_BOX_NORMS)
+    return settings
+
+
+def _hard_label(asked: Settings, norm: str | None) -> Settings:
+    method = make_attack(asked.attack, **asked.attack_options)
+    return dataclasses.replace(
+        asked,
+        method=method,
+        attack=method.label,
+        attack_options=plain_options(method),
+        norm=supported_norm(method, norm, targeted=asked.targets is not None),
+        epsilon=asked.epsilon or (getattr(method, "epsilon", None) if method.fixed_epsilon else None),
+        fixed_epsilon=method.fixed_epsilon,
+        anytime=method.anytime,
+    )
+
+
+def _white_box(asked: Settings, norm: str | None) -> Settings:
+    for name, value in asked.attack_options.items():
+        if name not in WHITE_BOX_OPTIONS:
+            raise InputError(f"The white-box reference has no option '{name}'. {choices(name, WHITE_BOX_OPTIONS)}")
+        check_count(value, name)
+    return dataclasses.replace(asked, norm=norm or "l2", queries=0, quantize="off")
+
+
+def _plain_targets(targets: Any) -> int | str | list[int] | None:
+    if isinstance(targets, (str, bool)) and targets not in ("random", "batch"):
+        raise InputError(f"`targets` is {targets!r}; give 'random', 'batch', one class index, or one index per image.")
+    if targets is None or isinstance(targets, str):
+        return targets
+    if isinstance(targets, numbers.Integral) or getattr(targets, "ndim", None) == 0:
+        return checked_classes([int(targets)], 1, "targets")[0]
+    return checked_classes(targets, len(as_tensor(targets, "targets")), "targets")
