@@ -18,6 +18,7 @@ from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
+from robusteval.engine.replay import Journal, Question
 from robusteval.forms.answers import Model
 from robusteval.pixels import LEVELS, lengths, round_to_levels
 
@@ -35,6 +36,7 @@ class Job:
     requests: Requests
     request: Tensor = field(init=False)
     answers: list[NDArray[np.bool_]] = field(default_factory=list)
+    sent: int = 0
     answered: int = 0
 
 
@@ -45,7 +47,10 @@ class Scheduler:
     chunk: ChunkSize
     originals: Tensor
     progress: Progress | None
+    journal: Journal | None = None
     _queue: deque[Job] = field(default_factory=deque)
+    """The jobs that have rows still to be sent."""
+    _active: int = 0
     _spent: int = 0
     _unspent: int = 0
 
@@ -54,15 +59,19 @@ class Scheduler:
         """Jobs are created only as room frees up, so memory does not grow with the number of images."""
         room = 1
         while True:
-            while len(self._queue) < room and (job := next(jobs, None)) is not None:
+            while self._active < room and (job := next(jobs, None)) is not None:
                 room = max(1, IN_FLIGHT_ENTRIES // (job.task.size * job.task.slice_rows))
+                self._active += 1
                 self._advance(job, None)
-            if self.progress:
-                self.progress(self._spent, self._unspent)
-                self._spent = self._unspent = 0
-            if not self._queue:
+            self._report()
+            if not self._active:
                 return
-            self._forward_pass()
+            self._step()
+
+    def _report(self) -> None:
+        if self.progress:
+            self.progress(self._spent, self._unspent)
+            self._spent = self._unspent = 0
 
     def _advance(self, job: Job, answer: Any) -> None:
         while True:
@@ -70,21 +79,30 @@ class Scheduler:
                 request = job.requests.send(answer)
             except StopIteration:
                 self._unspent += job.ledger.budget - job.ledger.charged
+                self._active -= 1
                 return
             if isinstance(request, Check):
-                answer = self._check(job, request)
+                if (answer := self._check(job, request)) is None:
+                    return
             elif request.shape[0] == 0:
                 answer = torch.zeros(0, dtype=torch.bool, device="cpu")
             elif request.shape[0] > job.ledger.budget - job.ledger.charged:
                 raise RuntimeError("The attack changed task.budget or task.spent, which belong to the engine.")
             else:
-                job.request, job.answered = request, 0
+                job.request, job.sent, job.answered = request, 0, 0
                 self._queue.append(job)
                 return
 
-    def _check(self, job: Job, check: Check) -> bool:
+    def _check(self, job: Job, check: Check) -> bool | None:
+        """None if the answer comes later."""
+        return self._checked(job, check, self._alone(check)())
+
+    def _alone(self, check: Check) -> Question:
+        return Question(check.image[None], self.oracle.labels, self.journal, alone=True)
+
+    def _checked(self, job: Job, check: Check, labels: Tensor) -> bool:
         ledger = job.ledger
-        ledger.example_label = checked_label(self.oracle.labels(check.image[None]).item(), ledger.name)
+        ledger.example_label = checked_label(labels.item(), ledger.name)
         if check.free:
             ledger.free += 1
         else:
@@ -92,32 +110,42 @@ class Scheduler:
             self._spent += 1
         return ledger.is_adversarial(ledger.example_label)
 
-    def _forward_pass(self) -> None:
-        jobs, pieces, counts, room = [], [], [], self.chunk.rows
-        for job in self._queue:
-            waiting = job.request.shape[0] - job.answered
-            count = min(room, waiting)
-            whole = count == waiting and not job.answered
-            pieces.append(job.request if whole else job.request[job.answered : job.answered + count])
+    def _step(self) -> None:
+        """One forward pass."""
+        jobs, counts, rows = self._take(self.chunk.rows)
+        question = Question(rows, self._search_labels, self.journal)
+        began = time.perf_counter()
+        measured = self._measure(jobs, counts, rows, question())
+        if not question.replayed:
+            self.chunk.record(len(rows), time.perf_counter() - began)
+        self._hand_out(jobs, counts, rows, measured)
+
+    def _take(self, room: int) -> tuple[list[Job], list[int], Tensor]:
+        """The queue's first rows as the model is to see them, with the jobs that they belong to, and how many each."""
+        jobs, pieces, counts = [], [], []
+        while room and self._queue:
+            job = self._queue[0]
+            size = job.request.shape[0]
+            count = min(room, size - job.sent)
+            pieces.append(job.request if count == size else job.request[job.sent : job.sent + count])
             jobs.append(job)
             counts.append(count)
             room -= count
-            if not room:
-                break
+            job.sent += count
+            if job.sent == size:
+                self._queue.popleft()
         rows = torch.cat(pieces).to(self.originals).nan_to_num_().clamp_(0, 1)
-        if jobs[0].task.rounded_queries:
-            rows = round_to_levels(rows)
-        began = time.perf_counter()
-        try:
-            labels = self.oracle.labels(rows, self.fast_model)
-        except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error) or len(rows) == 1:
-                raise
-            self.chunk.back_off(len(rows))
-            return
-        measured = self._measure(jobs, counts, rows, labels)
-        self.chunk.record(len(rows), time.perf_counter() - began)
-        self._answer(jobs, counts, rows, measured)
+        return jobs, counts, round_to_levels(rows) if jobs[0].task.rounded_queries else rows
+
+    def _search_labels(self, rows: Tensor) -> Tensor:
+        if len(rows) <= self.chunk.rows:
+            try:
+                return self.oracle.labels(rows, self.fast_model)
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error) or len(rows) == 1:
+                    raise
+                self.chunk.back_off(len(rows))
+        return torch.cat([self._search_labels(part) for part in rows.split(self.chunk.rows)])
 
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
@@ -128,7 +156,7 @@ class Scheduler:
             columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))
         return torch.stack(columns).cpu().numpy()
 
-    def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, measured: NDArray[np.float32]) -> None:
+    def _hand_out(self, jobs: list[Job], counts: list[int], rows: Tensor, measured: NDArray[np.float32]) -> None:
         labels = measured[0]
         if (broken := np.isnan(labels)).any():
             raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[broken.argmax()]].ledger.name)
@@ -149,5 +177,4 @@ class Scheduler:
             if job.answered == job.request.shape[0]:
                 answers = job.answers[0] if len(job.answers) == 1 else np.concatenate(job.answers)
                 job.answers = []
-                self._queue.popleft()
                 self._advance(job, torch.from_numpy(answers))

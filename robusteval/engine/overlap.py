@@ -1,0 +1,62 @@
+"""The scheduler for a remote model: several requests are under way while the attacks work on the answers to others."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from robusteval.engine.finish import Check
+from robusteval.engine.replay import Question
+from robusteval.engine.scheduler import Job, Scheduler
+from robusteval.forms.remote import Remote, remote_of
+
+SINGLE_ROWS_AHEAD = 4
+HEARTBEAT_SECONDS = 0.5
+
+
+@dataclass(kw_only=True)
+class OverlappingScheduler(Scheduler):
+    """Answers are taken in the order of asking, so what a request holds never depends on timing."""
+
+    remote: Remote
+    _under_way: deque[tuple[Future[Tensor], Callable[[Tensor], None]]] = field(default_factory=deque)
+
+    def run(self, jobs: Iterator[Job]) -> None:
+        with self.remote.workers() as self._workers:
+            super().run(jobs)
+
+    def _step(self) -> None:
+        most = min(self.chunk.rows, self.remote.rows_per_request)
+        # Single rows cannot be packed better by waiting, so they queue up, and one slow reply holds nothing back.
+        window = self.remote.concurrency * (SINGLE_ROWS_AHEAD if most == 1 else 1)
+        waiting = sum(job.request.shape[0] - job.sent for job in self._queue)
+        while waiting and (free := window - len(self._under_way)) > 0:
+            jobs, counts, rows = self._take(min(most, math.ceil(waiting / free)))
+            waiting -= len(rows)
+            self._send(
+                Question(rows, self._search_labels, self.journal), functools.partial(self._answer, jobs, counts, rows)
+            )
+        reply, use = self._under_way.popleft()
+        while not wait([reply], HEARTBEAT_SECONDS).done:
+            self._report()  # Its listener may want to stop the run.
+        use(reply.result())
+
+    def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> None:
+        self._hand_out(jobs, counts, rows, self._measure(jobs, counts, rows, labels))
+
+    def _check(self, job: Job, check: Check) -> None:
+        self._send(self._alone(check), lambda labels: self._advance(job, self._checked(job, check, labels)))
+
+    def _send(self, question: Question, use: Callable[[Tensor], None]) -> None:
+        self._under_way.append((self._workers.submit(question), use))
+
+
+def scheduler_for(model: object) -> Callable[..., Scheduler]:
+    remote = remote_of(model)
+    return Scheduler if remote is None else functools.partial(OverlappingScheduler, remote=remote)

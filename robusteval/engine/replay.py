@@ -1,0 +1,64 @@
+"""Answers that are already paid for.
+
+An attack is a deterministic generator, so after an interruption it asks the same rows in the same passes. Each row is
+known by a key made from its content: one that the journal holds is answered from there, and any other by the model.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Ask = Callable[[Tensor], Tensor]
+"""From rows to their float labels."""
+
+
+class Journal(Protocol):
+    def recall(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
+        """The earlier label for each key, or NaN. Each is given out once, since a model's answers may vary."""
+
+    def note(self, keys: NDArray[np.int64], labels: NDArray[np.float32]) -> None:
+        """Keep new answers. Any thread may call this."""
+
+
+class Question:
+    """Rows to classify. It looks into the journal when it is made, and asks the model the rest when it is called."""
+
+    def __init__(self, rows: Tensor, ask: Ask, journal: Journal | None, *, alone: bool = False) -> None:
+        self._rows, self._ask, self._journal = rows, ask, journal
+        self.replayed = False
+        if journal is not None:
+            # A confirmation is never answered by what a faster copy said of the same image in a batch.
+            self._keys = row_keys(rows) + (2 if alone else 1)
+            self._labels = journal.recall(self._keys)
+            self._open = np.isnan(self._labels)
+            self.replayed = not self._open.all()
+
+    def __call__(self) -> Tensor:
+        rows = self._rows
+        if self._journal is None:
+            return self._ask(rows)
+        if self._open.any():
+            fresh = self._ask(rows[torch.from_numpy(self._open).to(rows.device)] if self.replayed else rows)
+            self._labels[self._open] = fresh.cpu().numpy()
+            self._journal.note(self._keys[self._open], self._labels[self._open])
+            if not self.replayed:
+                return fresh
+        return torch.from_numpy(self._labels).to(rows.device)
+
+
+def row_keys(rows: Tensor) -> NDArray[np.int64]:
+    """A hash of each row's bits, made on its device. Integer sums are exact, so the batch cannot change a key."""
+    bits = rows.flatten(1).contiguous().view(torch.int32).long()
+    return bits.mul_(_multipliers(bits.shape[1], bits.device)).sum(1).cpu().numpy()
+
+
+@functools.lru_cache(maxsize=2)
+def _multipliers(count: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.random.PCG64(0).random_raw(count).view(np.int64) | 1).to(device)
