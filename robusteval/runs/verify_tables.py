@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from robusteval.errors import InputError
 from robusteval.records import curves
-from robusteval.runs.files import read_json
+from robusteval.runs.files import read_json, write_atomically
 from robusteval.runs.folder import COLUMNS, Run, records_csv
+from robusteval.textfiles import TextFile
+
+MAX_RECORDS_BYTES = 2**32
 
 
 def table_faults(run: Run) -> Iterator[str]:
@@ -23,13 +29,8 @@ def table_faults(run: Run) -> Iterator[str]:
     for key, value in run.summary.items():
         if key not in stored or not same_number(stored[key], value):
             yield f"summary.json has {key} = {stored.get(key)}, but the recount gives {value:.6g}."
-    texts = (run.path / "records.csv").read_bytes(), records_csv(run.records).encode(errors="backslashreplace")
-    written, expected = (list(csv.reader(io.StringIO(text.decode(errors="replace"), newline=""))) for text in texts)
-    if stored.get("format_version") == 1:
-        expected = [row[: COLUMNS.index("digest") + 1] for row in expected]
-    if written != expected:
-        row = next((at for at, pair in enumerate(zip(written, expected, strict=False)) if pair[0] != pair[1]), None)
-        yield f"records.csv differs from the recount {'in its number of rows' if row is None else f'in row {row + 1}'}."
+    if fault := _records_fault(run, is_first_format=stored.get("format_version") == 1):
+        yield f"records.csv differs from the recount: {fault}. `robusteval report` writes the file again."
     try:
         with np.load(run.path / "curves.npz") as arrays:
             same = np.array_equal(arrays["distances"], curves(run.records).numpy())
@@ -37,6 +38,63 @@ def table_faults(run: Run) -> Iterator[str]:
         same = False
     if not same:
         yield "curves.npz differs from the recorded curves."
+
+
+def restore_records(run: Run) -> None:
+    """Write a finished run's records.csv again, unless it holds and someone has added columns to it."""
+    with contextlib.suppress(InputError, csv.Error):
+        if set(_saved_rows(run)[0]) - {*COLUMNS, ""} and not _records_fault(run, is_first_format=True):
+            return
+    if run.complete:
+        write_atomically(run.path / "records.csv", records_csv(run.records))
+
+
+def _saved_rows(run: Run) -> tuple[list[str], list[dict[str, str]]]:
+    """The header and the rows, however a spreadsheet has saved them."""
+    lines = list(TextFile(run.path / "records.csv", MAX_RECORDS_BYTES).lines())
+    lines = lines[1:] if lines and lines[0].startswith("sep=") else lines
+    delimiter = max(",;\t", key="".join(lines[:1]).count)
+    header, *rows = [row for row in csv.reader(lines, delimiter=delimiter) if "".join(row).strip()] or [[]]
+    header = [title.strip().lower() for title in header]
+    return header, [dict(zip(header, row, strict=False)) for row in rows]
+
+
+def _records_fault(run: Run, *, is_first_format: bool) -> str | None:
+    try:
+        header, rows = _saved_rows(run)
+    except (InputError, csv.Error) as error:
+        return f"it cannot be read ({error})"
+    needed = COLUMNS[: COLUMNS.index("digest") + 1] if is_first_format else COLUMNS
+    if missing := [name for name in needed if name not in header]:
+        return f"it lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}"
+    if len(rows) != len(run.records):
+        return f"it has {len(rows)} rows for {len(run.records)} images"
+    by_index = {_number(row.get("index", "")): row for row in rows}
+    recount = csv.DictReader(io.StringIO(records_csv(run.records).encode(errors="backslashreplace").decode(), ""))
+    for record, expected in zip(run.records, recount, strict=True):
+        if (row := by_index.get(record.index)) is None:
+            return f"it has no row for image {record.index}"
+        for name in COLUMNS:
+            saved = row.get(name, "")
+            if name in header and not _same_cell(saved, expected[name], getattr(record, name)):
+                is_rounded = math.isclose(_number(saved), _number(expected[name]), rel_tol=1e-3)
+                cause = ", as if a spreadsheet had rounded or reformatted it" * is_rounded
+                return f"`{name}` of image {record.index} is '{saved[:60]}' and should be '{expected[name]}'{cause}"
+    return None
+
+
+def _same_cell(saved: str, expected: str, value: object) -> bool:
+    if isinstance(value, str):  # A spreadsheet may drop the apostrophe that kept it from being a formula.
+        return saved in (re.sub(r"\r+\n?", "\n", text) for text in (expected, value))
+    # Spreadsheets keep 15 digits.
+    return saved.strip().lower() == expected.lower() or math.isclose(_number(saved), _number(expected), rel_tol=1e-12)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def same_number(recorded: Any, value: float) -> bool:
