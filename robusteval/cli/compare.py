@@ -13,13 +13,14 @@ from robusteval.cli import terminal
 from robusteval.cli.configs import extended, merged, read_config, slug
 from robusteval.cli.grid import plan_grid
 from robusteval.cli.lightning import Command, as_arguments, run_fit, run_test
+from robusteval.cli.values import typed
 from robusteval.data.plan import gather
 from robusteval.errors import InputError, choices
 from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.comparison_report import write_comparison
 from robusteval.runs.folder import load_run
-from robusteval.textfiles import parse_yaml
+from robusteval.textfiles import as_written, parse_yaml
 
 
 def compare_command(arguments: list[str]) -> int:
@@ -50,12 +51,12 @@ def compare_command(arguments: list[str]) -> int:
         raise InputError("Give a grid with --config, or finished run folders. See `robusteval compare --help`.")
     origin = options.config or Path("comparison")
     config = read_config(origin) if options.config else {}
-    out = Path(options.out or config.get("out") or f"runs/{origin.stem}")
+    out = Path(options.out or typed(config.get("out"), str | None, "out") or f"runs/{origin.stem}")
     cases = _cases(config, origin, options.case)
     for case in cases.values():
         plan_grid(case, origin, overrides)
     for name, case in cases.items():
-        title = str(case.get("title") or origin.stem) + (f": {name}" if name else "")
+        title = as_written(case.get("title") or origin.stem) + (f": {name}" if name else "")
         folder = out / slug(name) if name else out
         if comparison := run_grid(case, origin, overrides, folder, title):
             publish(comparison, folder)
@@ -155,5 +156,7 @@ def publish(comparison: Comparison, folder: Path) -> None:
         print(
             f"{pair.second} / {pair.first} = {pair.ratio:.2f} ({pair.context}): {pair.verdict}, p = {pair.p_value:.2g}"
         )
+    if selection := comparison.runs[0].manifest.selection:
+        terminal.paragraph(selection)
     terminal.notes(comparison.cautions())
     print(f"\nTables: {folder / 'table'}.md, .csv and .tex\nReport: {page}")

@@ -11,6 +11,8 @@ from typing import Any
 from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.checks import check_count, check_epsilon
 from robusteval.cli.configs import SECTIONS, extended, merged, slug
+from robusteval.cli.lightning import SETTING_TYPES
+from robusteval.cli.values import typed
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError, choices
 from robusteval.report.comparison import reads_from_curve
@@ -69,8 +71,8 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _runs_of_model(model: str, base: dict[str, Any], config: dict[str, Any]) -> Iterator[PlannedRun]:
-    budgets = _listed(config.get("queries") or base["model"].get("queries", 4000))
-    epsilons = _listed(config.get("epsilons") or base["model"].get("epsilon"))
+    budgets = typed(config.get("queries") or base["model"].get("queries", 4000), list[int], "queries")
+    epsilons = typed(config.get("epsilons") or [base["model"].get("epsilon")], list[float | None], "epsilons")
     for budget in budgets:
         check_count(budget, "queries")
     for epsilon in epsilons:
@@ -83,6 +85,7 @@ def _runs_of_model(model: str, base: dict[str, Any], config: dict[str, Any]) -> 
             else None
         )
         section = merged(base["model"] | {"attack_options": inherited or {}}, attack)
+        section = typed(section | {"queries": 1, "epsilon": None}, SETTING_TYPES["model"], "model")
         settings = _checked(section)
         by_epsilon = [[epsilon] for epsilon in epsilons] if settings.fixed_epsilon else [epsilons]
         for own_budgets, own_epsilons in itertools.product(_budget_groups(settings, budgets), by_epsilon):
@@ -115,13 +118,13 @@ def _attacks(config: dict[str, Any], default: str) -> Iterator[tuple[str, dict[s
                 options,
                 merged(section, {"attack_options": options}),
             )
-    if config.get("reference"):
+    if typed(config.get("reference"), bool | None, "reference"):
         yield WHITE_BOX, {}, {"attack": WHITE_BOX}
 
 
 def _checked(section: dict[str, Any]) -> Settings:
     options = {key: value for key, value in section["attack_options"].items() if key != "surrogate"}
-    return checked_settings(section | {"attack_options": options, "queries": 1, "epsilon": None})
+    return checked_settings(section | {"attack_options": options})
 
 
 def _budget_groups(settings: Settings, budgets: list[int]) -> list[list[int]]:

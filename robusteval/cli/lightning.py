@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
@@ -21,6 +22,7 @@ from robusteval.cli import terminal
 from robusteval.cli.configs import merged, read_config, slug
 from robusteval.cli.configured import ConfiguredModule
 from robusteval.cli.tracking import wandb_logging
+from robusteval.cli.values import Section, as_json, plain_message, typed, typed_flags
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
@@ -32,6 +34,14 @@ from robusteval.textfiles import read_yaml
 THRESHOLD_MISSED = 3
 THRESHOLDS = ("min_median_l2", "min_median_linf", "max_success_rate")
 CHECKPOINT = "last.ckpt"
+SETTING_TYPES = Section(
+    model=Section.of(ConfiguredModule),
+    data=Section.of(ImageData),
+    trainer=Section.of(Trainer),
+    seed_everything=bool | int,
+    **dict.fromkeys(("out", "ckpt_path", "wandb_project", "wandb_group"), str | None),
+    **dict.fromkeys(THRESHOLDS, float | None),
+)
 
 
 class _LastCheckpoint(ModelCheckpoint):
@@ -55,13 +65,13 @@ class Command(LightningCLI):
                 | ({"max_epochs": 10} if name == "fit" else {"enable_checkpointing": False}),
                 seed_everything_default=0,
                 parser_kwargs={"prog": f"robusteval {name}", "exit_on_error": False},
-                args=arguments,
+                args=typed_flags(arguments, SETTING_TYPES),
                 run=False,
                 auto_configure_optimizers=name == "fit",
                 load_from_checkpoint_support=False,
             )
         except (argparse.ArgumentError, MisconfigurationException, ValueError) as error:
-            raise _own_cause(error) or InputError(f"{error}\nSee `robusteval {name} --help`.") from error
+            raise _own_cause(error) or InputError(f"{plain_message(error)}\nSee `robusteval {name} --help`.") from error
 
     def before_instantiate_classes(self) -> None:
         self.settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config))
@@ -122,7 +132,7 @@ def _own_cause(error: BaseException | None) -> InputError | None:
 
 
 def as_arguments(config: dict[str, Any]) -> list[str]:
-    return [f"--config={json.dumps(config, default=str)}"]
+    return [f"--config={as_json(typed(config, SETTING_TYPES, ''))}"]
 
 
 def _with_configs_read(arguments: list[str]) -> list[str]:
