@@ -18,8 +18,10 @@ from robusteval.engine.chunks import ChunkSize, default_rows
 from robusteval.engine.finish import Requests, attack_and_confirm
 from robusteval.engine.ledger import Ledger, curve_queries
 from robusteval.engine.oracle import eval_mode
+from robusteval.engine.overlap import scheduler_for
+from robusteval.engine.replay import Journal
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
-from robusteval.engine.scheduler import Job, Progress, Scheduler
+from robusteval.engine.scheduler import Job, Progress
 from robusteval.engine.targets import image_seeds
 from robusteval.errors import InputError, RobustevalWarning
 from robusteval.forms.answers import Model
@@ -64,7 +66,12 @@ def checked_call(arguments: Mapping[str, Any]) -> tuple[Batch, Settings]:
 
 
 def attack_batch(
-    model: Model, batch: Batch, settings: Settings, pool: Any = None, progress: Progress | None = None
+    model: Model,
+    batch: Batch,
+    settings: Settings,
+    pool: Any = None,
+    progress: Progress | None = None,
+    journal: Journal | None = None,
 ) -> AttackResult:
     if (method := settings.method) is None:
         raise InputError(f"'{settings.attack}' is no label-only attack. Call robusteval.run_reference.")
@@ -88,7 +95,8 @@ def attack_batch(
         if len(outcomes) < len(batch):
             sample = round_to_levels(originals[: min(2, rows)]).to(oracle.dtype)
             fast_model = accelerated(model, settings.accelerate, sample)
-            scheduler = Scheduler(oracle, fast_model, ChunkSize(rows, timed=timed), originals, progress)
+            chunk = ChunkSize(rows, timed=timed)
+            scheduler = scheduler_for(model)(oracle, fast_model, chunk, originals, progress, journal)
             scheduler.run(_jobs(method, placed, outcomes))
         return placed.result(outcomes, curve_queries(settings.queries))
 
