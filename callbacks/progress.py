@@ -25,9 +25,13 @@ class QueryProgress(Callback):
             self._silenced = lightning_bar
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (isinstance(pl_module, RobustnessModule) and trainer.is_global_zero and pl_module.settings.queries):
+        if not isinstance(pl_module, RobustnessModule):
             return
-        images = pl_module.test_data()[0].own_rows
+        evaluations = pl_module.evaluations()
+        if not (trainer.is_global_zero and pl_module.settings.queries):
+            return
+        rows = [evaluation.plan.own_rows for evaluation in evaluations]
+        images = None if None in rows else sum(filter(None, rows))
         self._bar = tqdm(
             desc=pl_module.settings.attack,
             total=images and images * pl_module.settings.queries,

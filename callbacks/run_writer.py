@@ -2,36 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import platform
+import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import yaml
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 import robusteval
-from robusteval.data.plan import gather
-from robusteval.errors import InputError
+from robusteval.data.ranks import gather
+from robusteval.errors import InputError, RobustevalWarning
+from robusteval.evaluation import Evaluation
+from robusteval.loops import Home
 from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
 from robusteval.pixels import image_digest
 from robusteval.report import write_report
-from robusteval.runs.files import locked, write_atomically
-from robusteval.runs.folder import (
-    Manifest,
-    Run,
-    has_images,
-    load_run,
-    read_manifest,
-    read_records,
-    write_batch,
-    write_manifest,
-    write_tables,
-)
-from robusteval.runs.resume import check_resumable
+from robusteval.runs.folder import Manifest, Run
+
+from .claim import Claim
 
 LIBRARIES = ("torch", "torchvision", "pytorch-lightning", "torchmetrics", "numpy", "pillow")
 
@@ -40,7 +31,8 @@ class RunWriter(Callback):
     """Saves every batch as it is finished. Testing again into the same folder attacks only what is missing.
 
     Args:
-        folder: The run folder. With several nodes it must be on a file system that they share.
+        folder: The run folder. With several nodes it must be on a file system that they share. With several
+            loaders, each gets a run folder in it: `loader-0`, `loader-1` and so on.
         report: Write `report.html` at the end.
         config: What to store as `config.yaml`. By default the attack's settings.
         command: The command that repeats the run, for the report.
@@ -56,51 +48,50 @@ class RunWriter(Callback):
     ) -> None:
         self.folder = Path(folder).expanduser()
         self.report, self.config, self.command = report, config, command
-        self.run: Run | None = None
-        """The finished run, on the first process."""
-        self._lock: contextlib.ExitStack | None = None
+        self.runs: list[Run] = []
+        """The finished runs, one for each loader, on the first process."""
+        self._claims: list[Claim] = []
+        self._home = Home(self)
+
+    @property
+    def run(self) -> Run | None:
+        """The finished run, or that of the first loader."""
+        return self.runs[0] if self.runs else None
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "test":
+            self.runs = []
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not isinstance(pl_module, RobustnessModule):
             raise InputError("RunWriter saves the test of a RobustnessModule. Wrap your model in one.")
-        self.run, refusal = None, None
-        manifest = self._manifest(pl_module)
-        if trainer.is_global_zero:
-            try:
-                self._open(manifest)
-            except InputError as error:
-                refusal = str(error)
-        if refusal := gather(refusal)[0]:  # Every process must stop, or the others would wait for ever.
-            raise InputError(refusal)
-        if not all(gather((self.folder / "run.json").is_file())):
-            raise InputError(f"Not every node sees {self.folder}. Put the run folder on a shared file system.")
-        stored = read_records(self.folder)
-        pl_module.records.update((index, record) for index, record in stored.items() if has_images(self.folder, record))
-        if trainer.is_global_zero:
-            write_tables(self._as_run(pl_module, complete=False))
+        if getattr(trainer, "fast_dev_run", False):
+            warnings.warn(
+                f"fast_dev_run is a trial, so nothing is saved in {self.folder}.", RobustevalWarning, stacklevel=2
+            )
+            return
+        evaluations = pl_module.evaluations()
+        if len(evaluations) > 1 and any(gather((self.folder / "run.json").exists())):
+            raise InputError(f"{self.folder} holds the run of one loader. Choose another folder for several.")
+        for index, evaluation in enumerate(evaluations):
+            claim = Claim(
+                self.folder / f"loader-{index}" if len(evaluations) > 1 else self.folder, trainer.is_global_zero
+            )
+            self._claims.append(claim)
+            manifest = self._manifest(pl_module, evaluation)
+            evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))
 
-    def _open(self, manifest: Manifest) -> None:
-        with contextlib.ExitStack() as lock:
-            lock.enter_context(locked(self.folder))
-            if not check_resumable(self.folder, manifest):
-                config = self.config or {"model": manifest.settings.stored()}
-                write_atomically(
-                    self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
-                )
-                write_manifest(self.folder, manifest)
-            for leftover in self.folder.rglob(".*.partial"):
-                leftover.unlink(missing_ok=True)
-            self._lock = lock.pop_all()
-
-    def _manifest(self, module: RobustnessModule) -> Manifest:
-        plan, pool = module.test_data()
+    def _manifest(self, module: RobustnessModule, evaluation: Evaluation) -> Manifest:
+        plan, pool = evaluation.plan, evaluation.pool
         spec = getattr(module.model, "spec", None)
+        if isinstance(spec, dict) and module.trainer.ckpt_path:
+            spec = spec | {"weights": str(Path(module.trainer.ckpt_path).resolve())}
         return Manifest(
             settings=module.settings,
             model_fingerprint=fingerprint(module.model),
             model_name=_model_name(module.model, spec),
             model_spec=spec if isinstance(spec, dict) else None,
-            class_names=module.class_names,
+            class_names=module.class_names_in(evaluation),
             self_labelled=plan.self_labelled,
             selection=getattr(getattr(plan.loader, "dataset", None), "note", ""),
             pool_digest=None if pool is None else image_digest(pool.images),
@@ -111,32 +102,34 @@ class RunWriter(Callback):
         )
 
     def on_test_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if outputs["records"]:
-            write_batch(self.folder, outputs["records"], outputs["originals"], outputs["examples"])
+        if self._claims and outputs["records"]:
+            self._claims[dataloader_idx].add(outputs["records"], outputs["originals"], outputs["examples"])
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero and isinstance(pl_module, RobustnessModule):
-            self.run = self._as_run(pl_module, complete=True)
-            write_tables(self.run)
-            if self.report:
-                write_report(self.run)
+        if self._claims and trainer.is_global_zero and isinstance(pl_module, RobustnessModule):
+            pairs = zip(self._claims, pl_module.records_by_loader, strict=True)
+            self.runs = [claim.finish(records) for claim, records in pairs]
+            for run in self.runs if self.report else ():
+                write_report(run)
+            self._home.send(trainer, "runs")
         self._release()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if self._lock is not None:
-            with contextlib.suppress(OSError, InputError):  # The disk may be what failed; the batches are safe.
-                write_tables(load_run(self.folder))
+        for claim in self._claims:
+            claim.abandon()
         self._release()
 
-    def _as_run(self, module: RobustnessModule, *, complete: bool) -> Run:
-        return Run(self.folder, read_manifest(self.folder), list(module.records.values()), complete)
-
     def _release(self) -> None:
-        if self._lock is not None:
-            self._lock.close()
-            self._lock = None
+        while self._claims:
+            self._claims.pop().release()
 
 
 def _model_name(model: object, spec: Any) -> str:

@@ -1,20 +1,120 @@
-"""One batch, attacked as the settings say and turned into records."""
+"""The test of one loader: its batches, attacked as the settings say and turned into records."""
 
 from __future__ import annotations
 
 import dataclasses
+import warnings
+from typing import Any
 
+import torch
 from torch import Tensor
 
+from robusteval.data.batches import read_batch
+from robusteval.data.plan import Plan
+from robusteval.data.pools import pool_of
+from robusteval.data.ranks import gather
+from robusteval.engine.batch import NearChanceWarning, warn_if_near_chance
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
 from robusteval.engine.run import attack_batch
 from robusteval.engine.scheduler import Progress
+from robusteval.errors import RobustevalWarning
 from robusteval.forms.answers import Model
 from robusteval.forms.batch import Batch
-from robusteval.records import Record, make_records
+from robusteval.forms.images import checked_images
+from robusteval.records import Record, make_records, summarise
+from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import Settings
 from robusteval.whitebox.reference import reference_batch
+
+COMPARED_ROWS = 4
+
+
+class Evaluation:
+    """Everything that belongs to one loader in one test. Every process makes one, and finishes it."""
+
+    def __init__(self, plan: Plan, settings: Settings, given_pool: Pool | None, records: dict[int, Record]) -> None:
+        self.plan, self.settings = plan, settings
+        self.pool = given_pool or pool_of(plan.road, settings.seed)
+        self.records = records
+        """By data-set index. One that was stored earlier counts only if this test meets its image and label."""
+        self.summary: dict[str, float] = {}
+        self._pool_is_ours, self._pool_is_compared = given_pool is None, False
+        self._met: set[int] = set()
+
+    @property
+    def class_names(self) -> Any:
+        dataset = getattr(self.plan.loader, "dataset", None)
+        return getattr(getattr(dataset, "source", dataset), "class_names", None)
+
+    def pending(self, batch: Any, batch_index: int) -> tuple[Batch, int]:
+        """The rows to attack, and how many are passed over."""
+        given = read_batch(self.plan.road.fields(batch), with_targets=self.settings.targets == "batch")
+        positions = self.plan.rows(batch_index, given)
+        if self.pool and self._pool_is_ours and not self._pool_is_compared:
+            self._compare_roads(given, positions)
+        todo, met = pending(given, positions, self.records)
+        self._met |= met
+        return todo, len(given) - len(todo)
+
+    def pool_for(self, batch: Batch) -> Pool | None:
+        """None lets the batch be its own pool."""
+        fits = self.pool is not None and self.pool.images.shape[1:] == batch.images.shape[1:]
+        return self.pool if fits or not self._pool_is_ours else None
+
+    def _compare_roads(self, given: Batch, positions: list[int | None]) -> None:
+        """An edit in `on_test_batch_start`, or one that depends on the whole batch, cannot be repeated on the pool."""
+        self._pool_is_compared = True
+        for image, position in list(zip(given.images, positions, strict=True))[:COMPARED_ROWS]:
+            if position is None or _alike(image, first := self._read(position)):
+                continue
+            if _alike(first, self._read(position)):  # Else the data set varies its images, the pool's among them.
+                self.pool = None
+                warnings.warn(
+                    "The test's images are changed on a way that start images from the data set cannot take, such as "
+                    "on_test_batch_start. Each batch now serves as its own pool, so results depend on the batch size. "
+                    "Make the change image by image in on_after_batch_transfer, or give `pool`.",
+                    RobustevalWarning,
+                    stacklevel=2,
+                )
+            return
+
+    def _read(self, position: int) -> Tensor:
+        return checked_images(self.plan.road.read(position).images)[0]
+
+    def finish(self, known_classes: int) -> None:
+        merged: dict[int, Record] = {}
+        for part in gather([self.records[index] for index in self._met if index in self.records]):
+            for record in part:
+                if merged.setdefault(record.index, record).digest != record.digest:
+                    raise shared_index_error(record.index)
+        self.records = dict(sorted(merged.items()))
+        due = max(len(self.plan.positions or ()), len(set().union(*gather(self._met))))
+        if len(merged) < due:
+            raise RuntimeError(
+                f"The test ended with {len(merged)} of {due} images done. "
+                "Either the data set repeats an index, or a stray StopIteration ended the loop."
+            )
+        records = list(self.records.values())
+        self.summary = summarise(records, self.settings)
+        if not self.plan.road.is_indexable:
+            _warn_of_repeats(records)
+        classes = max([2, known_classes, *(1 + max(record.label, record.prediction) for record in records)])
+        warn_if_near_chance(sum(record.prediction == record.label for record in records), len(records), classes)
+
+
+def _alike(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first.float().cpu(), second.float().cpu(), atol=2e-3)
+
+
+def _warn_of_repeats(records: list[Record]) -> None:
+    if repeats := len(records) - len({(record.digest, record.label, record.target) for record in records}):
+        warnings.warn(
+            f"Images repeat in this stream: {repeats} of its {len(records)} are copies, and each copy is counted. "
+            "An IterableDataset must split itself between workers and processes, or each gives all of it.",
+            RobustevalWarning,
+            stacklevel=2,
+        )
 
 
 def evaluate(
@@ -24,13 +124,15 @@ def evaluate(
     if not len(batch):
         return [], batch.images
     batch = dataclasses.replace(batch, labels=batch.labels or _own_labels(model, batch), given_as_bytes=False)
-    if settings.method is None:
-        result = reference_batch(model, batch, settings)
-        reference = result if settings.reference else None
-    else:
-        # First, so that a model without gradients is refused before hours of queries.
-        reference = reference_batch(model, batch, settings) if settings.reference else None
-        result = attack_batch(model, batch, settings, pool, progress)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NearChanceWarning)  # One batch says little; the whole test is judged.
+        if settings.method is None:
+            result = reference_batch(model, batch, settings)
+            reference = result if settings.reference else None
+        else:
+            # First, so that a model without gradients is refused before hours of queries.
+            reference = reference_batch(model, batch, settings) if settings.reference else None
+            result = attack_batch(model, batch, settings, pool, progress)
     return make_records(result, batch, settings, reference), result.adversarial
 
 

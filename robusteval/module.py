@@ -2,35 +2,37 @@
 
 from __future__ import annotations
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
 
+import torch
 from pytorch_lightning import Callback, LightningModule
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.trainer.states import TrainerFn
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from robusteval import recipe
+from robusteval import checkpoints, loops, recipe
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
-from robusteval.data.batches import read_batch
-from robusteval.data.plan import Plan, gather
-from robusteval.data.pools import pool_of
-from robusteval.engine.pool import Pool, as_pool
+from robusteval.data.plan import Plan
+from robusteval.engine.pool import as_pool
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import InputError, import_object
-from robusteval.evaluation import evaluate
+from robusteval.evaluation import Evaluation, evaluate
 from robusteval.forms.answers import Model, scores_or_labels
+from robusteval.forms.batch import Batch
 from robusteval.models.classifier import preprocessing_of
-from robusteval.records import Record, summarise
-from robusteval.runs.pending import pending
+from robusteval.records import Record
 from robusteval.settings import checked_settings
 
 
 class RobustnessModule(LightningModule):
     """Attacks a classifier under `trainer.test`, and trains it under `trainer.fit`.
 
-    After a test, `records` holds one row per image and `summary` the logged figures.
+    After a test, `records` holds one row per image and `summary` the logged figures. With several loaders,
+    `records_by_loader` holds the rows of each, and `records` those of the first.
     """
 
     def __init__(
@@ -68,21 +70,28 @@ class RobustnessModule(LightningModule):
             raise InputError(f"The model is a {type(model).__name__}; give a callable, such as load_model's result.")
         self.model = model
         self.settings = checked_settings(locals())
+        # Not save_hyperparameters, which would pickle the attack, and overwrite the user's keys in a logger's config.
+        saved = checkpoints.hyperparameters(type(self), locals(), self.settings)
+        self.hparams.update(saved | dict(self.hparams))
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.records: dict[int, Record] = {}
         """By data-set index. A callback may fill it before the first batch; those images are then passed over."""
+        self.records_by_loader: list[dict[int, Record]] = []
         self.summary: dict[str, float] = {}
         self.progress: Progress | None = None
+        self.check_peers: Callable[[], None] | None = None
         self._given_pool = None if pool is None else as_pool(pool)
-        self._test_data: tuple[Plan, Pool | None] | None = None
+        self._evaluations: list[Evaluation] = []
+        self._home = loops.Home(self)
+        loops.warn_of_other_package()
 
     @property
     def class_names(self) -> list[str] | None:
-        """The model's own or, during a test, those of the data set."""
-        dataset = getattr(self._test_data[0].loader, "dataset", None) if self._test_data else None
-        names = preprocessing_of(self.model).class_names or getattr(
-            getattr(dataset, "source", dataset), "class_names", None
-        )
+        """The model's own or, during a test, those of the first data set."""
+        return self.class_names_in(self._evaluations[0] if self._evaluations else None)
+
+    def class_names_in(self, evaluation: Evaluation | None) -> list[str] | None:
+        names = preprocessing_of(self.model).class_names or (evaluation and evaluation.class_names)
         return [str(name) for name in names] if names else None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -96,6 +105,7 @@ class RobustnessModule(LightningModule):
         wanted = {
             "QueryProgress": trainer.progress_bar_callback is not None,
             "WandbDashboard": any(isinstance(logger, WandbLogger) for logger in trainer.loggers),
+            "peers.PeerWatch": trainer.world_size > 1,
         }
         kinds = [import_object(f"robusteval.callbacks.{name}") for name, needed in wanted.items() if needed]
         return [kind() for kind in kinds if not any(isinstance(present, kind) for present in trainer.callbacks)]
@@ -108,59 +118,79 @@ class RobustnessModule(LightningModule):
                 f"precision='{self.trainer.precision}' would round the images and the model before the attack. "
                 "Test with '32-true'; a mixed mode is accepted too, and the attack then runs in float32."
             )
-        self.records, self.summary, self._test_data = {}, {}, None
+        self.records, self.records_by_loader, self.summary, self._evaluations = {}, [], {}, []
 
     def teardown(self, stage: str) -> None:
-        self._test_data = None  # The loader and the pool would keep the module from being copied or pickled.
+        self._evaluations = []  # The loaders and the pools would keep the module from being copied or pickled.
 
-    def test_data(self) -> tuple[Plan, Pool | None]:
-        """This test's plan and pool. Every process must ask, from `on_test_start` on."""
-        if self._test_data is None:
-            loader: Any = self.trainer.test_dataloaders
-            if len(self.trainer.num_test_batches) != 1:
-                raise InputError(
-                    "A test takes one data loader, as records are kept by index. Call trainer.test for each."
+    def evaluations(self) -> list[Evaluation]:
+        """One for each loader of this test. Every process must ask, from `on_test_start` on."""
+        if not self._evaluations:
+            loops.read_streams_to_their_end(self.trainer)
+            limited = zip(loops.roads(self.trainer), self.trainer.num_test_batches, strict=True)
+            self._evaluations = [
+                Evaluation(
+                    Plan(road, batches, self.global_rank), self.settings, self._given_pool, {} if at else self.records
                 )
-            loader = (
-                loader[0]
-                if isinstance(loader, (list, tuple)) and len(loader) == 1 and hasattr(loader[0], "dataset")
-                else loader
-            )
-            plan = Plan(loader, self.trainer.num_test_batches[0], self.global_rank)
-            self._test_data = plan, self._given_pool or pool_of(loader, self.settings.seed)
-        return self._test_data
+                for at, (road, batches) in enumerate(limited)
+            ]
+        return self._evaluations
 
     def on_test_start(self) -> None:
-        self.test_data()
+        self.evaluations()
 
-    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+    @torch.compiler.disable  # Under torch.compile(module), Dynamo would try to trace the whole search.
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any]:
         """Returns the new `records`, with their `originals` and `examples`, for callbacks to save or show."""
-        plan, pool = self.test_data()
-        given = read_batch(batch, with_targets=self.settings.targets == "batch")
-        todo = pending(given, plan.rows(batch_idx, given.digests), self.records)
-        self._report(0, (len(given) - len(todo)) * self.settings.queries)
-        records, examples = evaluate(self.model, todo, self.settings, pool, self._report)
-        self.records.update((record.index, record) for record in records)
+        evaluation = self.evaluations()[dataloader_idx]
+        todo, passed_over = evaluation.pending(batch, batch_idx)
+        self._report(0, passed_over * self.settings.queries)
+        records, examples = self.attack_pending(todo, evaluation)
+        evaluation.records.update((record.index, record) for record in records)
         return {"records": records, "originals": todo.images, "examples": examples}
+
+    def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
+        return evaluate(self.model, todo, self.settings, evaluation.pool_for(todo), self._report)
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.
             raise SIGTERMException(143)
+        if self.check_peers:
+            self.check_peers()
         if self.progress:
             self.progress(spent, unspent)
 
     def on_test_epoch_end(self) -> None:
-        merged = {index: record for part in gather(self.records) for index, record in part.items()}
-        self.records = dict(sorted(merged.items()))
-        planned = self.test_data()[0].positions
-        if planned is not None and len(self.records) < len(planned):
-            raise RuntimeError(
-                f"The test ended with {len(self.records)} of {len(planned)} images done. "
-                "Either the data set repeats an index, or a stray StopIteration ended the loop."
-            )
-        self.summary = summarise(list(self.records.values()), self.settings)
-        # Every process holds the same figures, so their maximum is the figure.
-        self.log_dict({key: float(value) for key, value in self.summary.items()}, sync_dist=True, reduce_fx="max")
+        for evaluation in self.evaluations():
+            evaluation.finish(len(self.class_names_in(evaluation) or ()))
+        self.records_by_loader = [evaluation.records for evaluation in self.evaluations()]
+        self.records = self.records_by_loader[0]
+        self.summary = loops.log_by_loader(self, [evaluation.summary for evaluation in self.evaluations()])
+        self._home.send(self.trainer, "records", "records_by_loader", "summary")
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = checkpoints.own_entry(self.model, self._given_pool)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.fit_weights(self, checkpoint)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """With the saved settings, and the model if it came from a source of `load_model`. Else give `model=`."""
+        if "model" in inspect.signature(cls).parameters:
+            saved = loops.read_checkpoint(checkpoint_path, weights_only)
+            arguments = checkpoints.restored_arguments(saved, checkpoint_path, arguments)
+        return super().load_from_checkpoint(
+            checkpoint_path, map_location, hparams_file, strict, weights_only, **arguments
+        )
 
     def on_fit_start(self) -> None:
         recipe.wake(self.model)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from robusteval.forms.batch import Batch, checked_batch
 
 IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "data")
 LABEL_KEYS = ("label", "labels", "y", "target", "targets", "class")
+_LABEL_WORD = re.compile(r"label|lbl|cls|class|categor|truth|target|(^|_)(gt|y)(_|$)", re.IGNORECASE)
+_NO_LABEL = re.compile(r"(^|_)(index|indices|idx|ids?|key|width|height|size|frame|time|timestamp)_*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,28 @@ def _image_slot(batch: Any, key: str | int | None) -> str | int:
     return next((name for name in IMAGE_KEYS if name in batch), "image") if isinstance(batch, Mapping) else 0
 
 
+def _label_slot(batch: Mapping[Any, Any], images: Any) -> Any:
+    """Labels that are passed over would be replaced by the model's own answers, and accuracy would read 100 %."""
+    if usual := next((name for name in LABEL_KEYS if name in batch), None):
+        return usual
+    if not isinstance(images, Tensor):
+        return None
+    named = [key for key in batch if _LABEL_WORD.search(str(key))]
+    whole = [key for key, value in batch.items() if _is_one_whole_number_each(value, len(images))]
+    if len(likely := [key for key in named if key in whole]) == 1:
+        return likely[0]
+    if suspects := likely or named or [key for key in whole if not _NO_LABEL.search(str(key))]:
+        raise InputError(
+            f"The batch has no 'label', but it has {' and '.join(map(repr, suspects))}. Put the class indices under "
+            "'label' (a training callback also takes `label_key`); for images without labels, leave those keys out."
+        )
+    return None
+
+
+def _is_one_whole_number_each(value: Any, count: int) -> bool:
+    return isinstance(value, Tensor) and value.shape in ((count,), (count, 1)) and not value.cpu().double().frac().any()
+
+
 def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int | None = None) -> Fields:
     """A tensor of images, an (images, labels, ...) sequence, or a dict."""
     if isinstance(batch, Tensor):
@@ -38,11 +63,10 @@ def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int 
     try:
         images = batch[_image_slot(batch, image_key)]
         if isinstance(batch, Mapping):
-            label_key = label_key or next((name for name in LABEL_KEYS if name in batch), None)
+            label_key = _label_slot(batch, images) if label_key is None else label_key
             targets = batch.get("target") if label_key != "target" else None
-            fields = Fields(
-                images, batch[label_key] if label_key else None, batch.get("index"), batch.get("name"), targets
-            )
+            labels = None if label_key is None else batch[label_key]
+            fields = Fields(images, labels, batch.get("index"), batch.get("name"), targets)
         else:
             fields = Fields(images, batch[1 if label_key is None else label_key] if len(batch) > 1 else None)
     except (KeyError, IndexError, TypeError):
@@ -56,8 +80,7 @@ def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int 
     return fields
 
 
-def read_batch(batch: Any, *, with_targets: bool) -> Batch:
-    fields = unpack(batch)
+def read_batch(fields: Fields, *, with_targets: bool) -> Batch:
     targets = fields.targets if with_targets else None
     return checked_batch(fields.images, fields.labels, indices=fields.indices, names=fields.names, targets=targets)
 

@@ -7,47 +7,26 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-import torch
-from torch.utils.data import DataLoader, IterableDataset, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from robusteval.data.batches import Fields, unpack
+from robusteval.data.ranks import gather as gather
+from robusteval.data.road import Road
 from robusteval.errors import InputError
+from robusteval.forms.batch import Batch
 from robusteval.forms.images import as_tensor
 from robusteval.pixels import image_digest
-
-
-def gather(value: Any) -> list[Any]:
-    """The value of every process, in rank order."""
-    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
-        return [value]
-    values = [None] * torch.distributed.get_world_size()
-    with torch.inference_mode(False):  # gloo fails on inference tensors.
-        torch.distributed.all_gather_object(values, value)
-    return values
-
-
-def is_indexable(loader: object) -> bool:
-    return (
-        isinstance(loader, DataLoader)
-        and not isinstance(loader.dataset, IterableDataset)
-        and loader.batch_sampler is not None
-    )
-
-
-def read_item(loader: DataLoader[Any], position: int, dataset: Any = None) -> Fields:
-    """One item as a batch of one, through the loader's own collation."""
-    return unpack(loader.collate_fn([(loader.dataset if dataset is None else dataset)[position]]))
 
 
 class Plan:
     """Lightning pads the ranks with repeated images and tells a step nothing of indices; this makes up for both."""
 
-    def __init__(self, loader: Any, batches: float, rank: int) -> None:
-        self.loader, self._rank = loader, rank
+    def __init__(self, road: Road, batches: float, rank: int) -> None:
+        self.road, self._rank = road, rank
+        self.loader = loader = road.loader
         self._seen = 0
-        self._by_digest: dict[str, list[int]] | None = None
+        self._by_digest: dict[tuple[str, ...], list[int]] | None = None
         self._identities: dict[int, tuple[int, str, str]] = {}
-        order = _fixed_order(loader, batches)
+        order = _fixed_order(loader, batches) if road.is_indexable else None
         orders = gather(order)
         self._ranks = len(orders)
         self._order: list[list[int | None]] | None = None
@@ -59,10 +38,10 @@ class Plan:
                 claims = [[_claim(position, owned) for position in batch] for batch in its_order]
                 self._order = claims if other == rank else self._order
             self.positions = sorted(owned)
-        elif is_indexable(loader):
+        elif road.is_indexable:
             self._by_digest = defaultdict(list)
             for position in range(len(loader.dataset)):
-                self._by_digest[self._identity(position)[1]].append(position)
+                self._by_digest[self._identity(position)[1:]].append(position)
             every_one = (
                 isinstance(loader.sampler, RandomSampler) and not loader.sampler.replacement and not loader.drop_last
             )
@@ -79,21 +58,25 @@ class Plan:
     @property
     def self_labelled(self) -> bool:
         """The images come without labels, so the model's own predictions stand in."""
-        if not is_indexable(self.loader):
+        if not self.road.is_indexable:
             return False
-        return getattr(self.loader.dataset, "predicted", None) is not None or read_item(self.loader, 0).labels is None
+        return getattr(self.loader.dataset, "predicted", None) is not None or self.road.read(0).labels is None
 
-    def rows(self, batch_index: int, digests: list[str]) -> list[int | None]:
+    def rows(self, batch_index: int, batch: Batch) -> list[int | None]:
         """Each row's position in the data set; None for a row that is tested elsewhere."""
         if self._order is not None:
-            if len(self._order[batch_index]) != len(digests):
+            if len(self._order[batch_index]) != len(batch):
                 raise InputError("The loader's collate function adds or drops images. Give one row per data-set item.")
             return self._order[batch_index]
         if self._by_digest is not None:
-            if any(digest not in self._by_digest for digest in digests):
-                raise InputError("The test loader both shuffles and changes its images at random. Set shuffle=False.")
-            return [self._by_digest[digest].pop(0) if self._by_digest[digest] else None for digest in digests]
-        first, self._seen = self._seen, self._seen + len(digests)
+            keys = list(zip(batch.digests, map(str, batch.labels or [""] * len(batch)), strict=True))
+            if any(key not in self._by_digest for key in keys):
+                raise InputError(
+                    "The test loader shuffles, and its images are changed at random or by a batch hook, so they "
+                    "cannot be told apart. Set shuffle=False."
+                )
+            return [self._by_digest[key].pop(0) if self._by_digest[key] else None for key in keys]
+        first, self._seen = self._seen, self._seen + len(batch)
         return [count * self._ranks + self._rank for count in range(first, self._seen)]
 
     def digests(self) -> dict[int, str]:
@@ -105,7 +88,7 @@ class Plan:
     def _identity(self, position: int) -> tuple[int, str, str]:
         """An item's index, image digest and label. Each item is read once."""
         if position not in self._identities:
-            item = read_item(self.loader, position)
+            item = self.road.read(position)
             index = position if item.indices is None else int(item.indices[0])
             labels = [] if item.labels is None else as_tensor(item.labels, "labels").long().flatten().tolist()
             self._identities[position] = index, image_digest(item.images[0]), ",".join(map(str, labels))
@@ -120,8 +103,6 @@ def _claim(position: int, owned: set[int]) -> int | None:
 
 
 def _fixed_order(loader: Any, batches: float) -> list[list[int]] | None:
-    if not is_indexable(loader):
-        return None
     sampler = getattr(loader.batch_sampler, "sampler", None)
     if isinstance(sampler, (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)):
         return None

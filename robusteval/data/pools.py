@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
-from robusteval.data.plan import is_indexable, read_item
+from robusteval.data.road import Road
 from robusteval.data.sets import Selection
 from robusteval.engine.pool import Pool
 from robusteval.forms.images import as_tensor
@@ -23,9 +23,9 @@ PER_TARGET = 20
 class DatasetPool(Pool):
     """Where the data set lists its labels, a target's starts come from all of it, not only from the sample."""
 
-    def __init__(self, loader: DataLoader[Any], seed: int) -> None:
-        dataset: Any = loader.dataset
-        self._loader = loader
+    def __init__(self, road: Road, seed: int) -> None:
+        dataset = road.loader.dataset
+        self._road = road
         self._dataset = dataset.source if isinstance(dataset, Selection) and dataset.predicted is None else dataset
         self._order = np.random.default_rng(seed).permutation(len(self._dataset)).tolist()
         self._all_labels = _listed_labels(self._dataset)
@@ -34,7 +34,8 @@ class DatasetPool(Pool):
 
     def candidates(self, image: Tensor, label: int, target: int | None) -> Iterator[Tensor]:
         own = None if target is None else self._of_class(target)
-        return own.candidates(image, label, target) if own else super().candidates(image, label, target)
+        fits = own is not None and own.images.shape[1:] == image.shape
+        return own.candidates(image, label, target) if own and fits else super().candidates(image, label, target)
 
     def _read_class(self, target: int) -> Pool | None:
         labels = self._all_labels
@@ -43,14 +44,17 @@ class DatasetPool(Pool):
         return pool if pool and target in (pool.labels or ()) else None  # A target_transform may renumber the list.
 
     def _read(self, positions: list[int]) -> tuple[Tensor, Tensor | None]:
-        items = [read_item(self._loader, position, self._dataset) for position in positions]
+        items = [self._road.read(position, self._dataset) for position in positions]
         labels = None if items[0].labels is None else torch.cat([as_tensor(item.labels, "labels") for item in items])
-        return torch.cat([item.images for item in items]), labels
+        # Where the images vary in size, only those like the first can stand in one pool.
+        alike = [at for at, item in enumerate(items) if item.images.shape == items[0].images.shape]
+        images = torch.cat([items[at].images.cpu() for at in alike])
+        return images, labels if labels is None or len(alike) == len(items) else labels[alike]
 
 
-def pool_of(loader: Any, seed: int) -> Pool | None:
+def pool_of(road: Road, seed: int) -> Pool | None:
     """None for a stream, which cannot be sampled; each batch then serves as its own pool."""
-    return DatasetPool(loader, seed) if is_indexable(loader) else None
+    return DatasetPool(road, seed) if road.is_indexable else None
 
 
 def _listed_labels(dataset: Any) -> Sequence[int] | None:

@@ -27,7 +27,7 @@ _DISTANCES = ("l2", "linf", "l0", "reference_distance")
 
 @dataclass(frozen=True)
 class Manifest:
-    """`run.json`: what was attacked, and how. It is written once, before the first query."""
+    """`run.json`: what was attacked, and how. It is written before the first query."""
 
     settings: Settings
     model_fingerprint: str
@@ -41,6 +41,8 @@ class Manifest:
     command: str | None
     images: dict[int, str] | None
     """The digest of every image to attack, by index; None for a stream."""
+    met: list[int] | None = None
+    """Where `images` is None, the indices that the last finished test met. Other stored records do not count."""
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,9 @@ def load_run(folder: str | os.PathLike[str]) -> Run:
     manifest, records = read_manifest(path), read_records(path)
     if manifest.images is None:
         complete = (path / "summary.json").is_file() and read_json(path / "summary.json").get("complete") is True
+        if manifest.met is not None:
+            records = {index: records[index] for index in manifest.met if index in records}
+            complete = complete and len(records) == len(manifest.met)
     else:
         complete = manifest.images.keys() <= records.keys()
     return Run(path, manifest, list(records.values()), complete)

@@ -1,0 +1,118 @@
+"""One test's hold on one run folder."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import secrets
+import warnings
+from pathlib import Path
+from typing import Any
+
+import yaml
+from torch import Tensor
+
+from robusteval.data.ranks import gather, together
+from robusteval.errors import InputError, RobustevalWarning
+from robusteval.records import Record
+from robusteval.runs import folder as files
+from robusteval.runs.files import locked, write_atomically
+from robusteval.runs.folder import Manifest, Run
+from robusteval.runs.resume import changed_values, check_resumable
+
+
+class Claim:
+    """Every process adds batches. The first also holds the lock, and writes what is made from them."""
+
+    def __init__(self, folder: Path, first: bool) -> None:
+        self.folder, self._first = folder, first
+        self._lock = contextlib.ExitStack()
+        self._is_open = self._reads_as_finished = False
+        self._stored: set[int] = set()
+
+    def open(self, manifest: Manifest, config: dict[str, Any]) -> dict[int, Record]:
+        """Proves that the folder is this run's, on every process, and returns its records."""
+        _check_same_test(manifest)
+        together(lambda: self._first and self._lock.enter_context(locked(self.folder)))
+        self._prove_shared()
+        together(lambda: self._first and self._begin(manifest, config))
+        return together(self._read)
+
+    def _prove_shared(self) -> None:
+        """A file that no earlier run or copy can hold. Its name is new too, which gets past NFS's caches."""
+        tokens = gather(secrets.token_hex(8))
+        if len(tokens) == 1:
+            return
+        proof = self.folder / f".{tokens[0]}.partial"
+        together(lambda: self._first and proof.touch())
+        blind = [str(rank) for rank, sees in enumerate(gather(proof.is_file())) if not sees]
+        if self._first:
+            proof.unlink()
+        if blind:
+            raise InputError(
+                f"Not every node sees the same {self.folder}: process {', '.join(blind)} has another, or none. "
+                "Put the run folder on a shared file system."
+            )
+
+    def _begin(self, manifest: Manifest, config: dict[str, Any]) -> None:
+        if not check_resumable(self.folder, manifest):
+            write_atomically(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+            files.write_manifest(self.folder, manifest)
+        for leftover in self.folder.rglob(".*.partial"):
+            leftover.unlink(missing_ok=True)
+        self._is_open = True
+
+    def _read(self) -> dict[int, Record]:
+        run = files.load_run(self.folder)
+        stored = (
+            files.read_records(self.folder) if run.manifest.met else {record.index: record for record in run.records}
+        )
+        records = {index: record for index, record in stored.items() if files.has_images(self.folder, record)}
+        self._stored = set(records)
+        # A stream shows only as it runs whether it is the stored one, and a refusal must leave that run as it was.
+        self._reads_as_finished = run.manifest.images is None and run.complete
+        if self._first and not self._reads_as_finished:
+            files.write_tables(Run(self.folder, run.manifest, list(records.values()), complete=False))
+        return records
+
+    def add(self, records: list[Record], originals: Tensor, examples: Tensor) -> None:
+        self._reopen()
+        files.write_batch(self.folder, records, originals, examples)
+
+    def _reopen(self) -> None:
+        if self._reads_as_finished:
+            run = files.load_run(self.folder)
+            files.write_tables(dataclasses.replace(run, complete=False))
+            files.write_manifest(self.folder, dataclasses.replace(run.manifest, met=None))
+            self._reads_as_finished = False
+
+    def finish(self, records: dict[int, Record]) -> Run:
+        manifest = files.read_manifest(self.folder)
+        if manifest.images is None and manifest.met != list(records):
+            self._reopen()
+            manifest = dataclasses.replace(manifest, met=list(records))
+            files.write_manifest(self.folder, manifest)
+        run = Run(self.folder, manifest, list(records.values()), complete=True)
+        files.write_tables(run)
+        if unmet := len(self._stored - records.keys()):
+            message = f"{self.folder} also holds {unmet} images that this test did not meet. They are in no figure."
+            warnings.warn(message, RobustevalWarning, stacklevel=2)
+        return run
+
+    def abandon(self) -> None:
+        if self._is_open:
+            with contextlib.suppress(OSError, InputError):  # The disk may be what failed; the batches are safe.
+                files.write_tables(files.load_run(self.folder))
+
+    def release(self) -> None:
+        self._lock.close()
+
+
+def _check_same_test(manifest: Manifest) -> None:
+    """Each node reads its own config and model file."""
+    first, *others = gather(manifest.settings.stored() | {"the model's fingerprint": manifest.model_fingerprint})
+    for rank, other in enumerate(others, 1):
+        if change := next(changed_values(first, other), None):
+            raise InputError(
+                f"Process {rank} runs another test than the first: {change}. Give every node the same config and files."
+            )
