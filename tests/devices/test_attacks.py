@@ -1,0 +1,81 @@
+"""Every attack on a second device, with the operators that it uses there."""
+
+import dataclasses
+
+import pytest
+import torch
+from torch import nn
+
+from robusteval import run_attack, run_reference
+from robusteval.attacks import ATTACKS
+
+from ..toys import dark_and_light
+from .mps import has_mps_kernel
+from .simulated import DEVICE, second_device
+
+SHAPE = (3, 8, 8)
+
+
+def brightness():
+    """The mean model, in float32 and with weights to place."""
+    network = nn.Sequential(nn.Conv2d(3, 2, 1), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    network[0].weight.data = torch.tensor([-1.0, 1.0]).view(2, 1, 1, 1).repeat(1, 3, 1, 1) / 3
+    network[0].bias.data = torch.tensor([0.5, -0.5])
+    return network
+
+
+def configured(name):
+    """With a network of its own, left on the CPU, if it takes one."""
+    helper = nn.Sequential(nn.Conv2d(3, 4, 3), nn.Tanh(), nn.AdaptiveAvgPool2d(2), nn.Flatten(), nn.Linear(16, 2))
+    options = {field.name for field in dataclasses.fields(ATTACKS[name])} & {"guide", "surrogate"}
+    return ATTACKS[name](**dict.fromkeys(options, helper))
+
+
+def assert_fit_for_mps(simulation):
+    assert [operator for operator in simulation.operators if not has_mps_kernel(operator)] == []
+    assert simulation.float64 == set()
+
+
+def test_the_device_refuses_what_a_gpu_refuses():
+    with second_device() as simulation:
+        there = torch.tensor([1.0, 2.0], device=DEVICE)
+        for mistake in (
+            lambda: there + torch.ones(2),
+            lambda: torch.ones(3)[there.long()],
+            lambda: torch.rand(2, device=DEVICE, generator=torch.Generator()),
+            lambda: torch.rand(2, generator=torch.Generator(DEVICE)),
+        ):
+            with pytest.raises(RuntimeError, match="device"):
+                mistake()
+        with pytest.raises(TypeError, match="numpy"):
+            there.numpy()
+        assert (float(there.sum()), there[there > 1].tolist()) == (3, [2])
+    assert simulation.to_host.total() == 3
+
+
+def test_the_table_of_mps_kernels_is_read_rightly():
+    assert all(map(has_mps_kernel, ["add.Tensor", "view", "index_select", "convolution"]))
+    assert not any(map(has_mps_kernel, ["take", "put_", "cudnn_convolution"]))
+
+
+@pytest.mark.parametrize("attack", ATTACKS)
+def test_an_attack_gives_the_cpus_examples_with_operators_that_mps_has(attack):
+    if attack in ("sparse-drift", "guessing-smart"):
+        pytest.xfail("It still uses `take`, or leaves its surrogate on the CPU.")
+    (images, labels), method = dark_and_light(2, SHAPE), configured(attack)
+    options = {"queries": 90, "epsilon": 4.0, "pool": (images, labels), "query_batch_size": 16, "accelerate": "off"}
+    expected = run_attack(brightness(), images[:1], labels[:1], method, **options)
+    with second_device() as simulation:
+        result = run_attack(brightness().to(DEVICE), images[:1].to(DEVICE), labels[:1], method, **options)
+        assert result.adversarial.device == torch.device(DEVICE)
+        assert result.found.tolist() == expected.found.tolist()
+        assert result.l2.tolist() == pytest.approx(expected.l2.tolist(), rel=0.05)
+    assert_fit_for_mps(simulation)
+
+
+def test_the_white_box_reference_runs_there():
+    images, labels = dark_and_light(2, SHAPE)
+    with second_device() as simulation:
+        result = run_reference(brightness().to(DEVICE), images, labels, steps=5)
+    assert torch.allclose(result.l2, run_reference(brightness(), images, labels, steps=5).l2)
+    assert_fit_for_mps(simulation)
