@@ -10,7 +10,7 @@ from typing import Any
 
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
-from robusteval.checks import check_choice, check_count, check_epsilon
+from robusteval.checks import check_choice, check_count, check_epsilon, norm_name
 from robusteval.errors import InputError, choices
 from robusteval.forms.images import as_tensor
 from robusteval.forms.labels import checked_classes
@@ -69,7 +69,7 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
         targets=_plain_targets(asked.targets),
         seed=int(asked.seed),
     )
-    norm = arguments.get("norm")
+    norm = norm_name(arguments.get("norm"))
     settings = _white_box(plain, norm) if plain.attack == WHITE_BOX else _hard_label(plain, norm)
     if settings.reference or settings.method is None:
         check_choice(settings.norm, "norm of the white-box reference", WHITE_BOX_NORMS)

@@ -13,6 +13,7 @@ from robusteval.report import write_report
 from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
 from robusteval.runs.folder import load_run
 from robusteval.runs.verify import faults_of
+from robusteval.runs.verify_tables import restore_records
 
 SHOWN_FAULTS = 30
 
@@ -27,6 +28,7 @@ def report_command(arguments: list[str]) -> int:
         page = write_comparison(load_comparison(folder), folder)
     else:
         run = load_run(folder)
+        restore_records(run)
         page = write_report(run)
         terminal.print_run(run)
     print(f"\nReport: {page}")

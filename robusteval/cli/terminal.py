@@ -28,4 +28,6 @@ def print_run(run: Run) -> None:
     ]
     header = (run.settings.attack, "", "95 % interval", "")
     print("\n" + tabulate(rows, header, disable_numparse=True, colalign=("left", "right", "right", "left")))
+    if run.manifest.selection:
+        paragraph(run.manifest.selection)
     notes(wording.cautions(run))
