@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import math
 import types
@@ -106,7 +107,7 @@ def option(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Attack:
+class Attack(abc.ABC):  # Not a bare dataclass, whose subclasses a LightningCLI would not take by class_path.
     """A search for one image. Subclass it as a frozen dataclass and write `search`."""
 
     name: ClassVar[str] = ""
@@ -151,6 +152,7 @@ class Attack:
     def supports(self, norm: str, goal: str) -> bool:
         return norm in self.norms and goal in self.goals
 
+    @abc.abstractmethod
     def search(self, task: Task) -> Steps[None]:
         """Yield candidates until there is nothing left to try. The engine stops it at the budget."""
         raise NotImplementedError
