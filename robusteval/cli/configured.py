@@ -37,6 +37,14 @@ class ConfiguredModule(RobustnessModule):
         accelerate: str = "on",
         learning_rate: float = 1e-3,
         weight_decay: float = 0.0,
+        input_range: list[float] | None = None,
+        layout: str | None = None,
+        channel_order: str | None = None,
+        output: int | str | None = None,
+        threshold: float | None = None,
+        abstain: int | str | None = None,
+        abstention_fools: bool | None = None,
+        randomised: bool | None = None,
     ) -> None:
         """
         Args:
@@ -61,6 +69,14 @@ class ConfiguredModule(RobustnessModule):
             accelerate: Search on a faster copy of the model: on, off, auto or compile.
             learning_rate: The peak rate of AdamW in `fit`.
             weight_decay: That of AdamW.
+            input_range: The network's black and white, such as [0, 255] or [-1, 1].
+            layout: channels-first or channels-last.
+            channel_order: rgb or bgr.
+            output: The name or position of the output that holds the answer.
+            threshold: For a model with one score: above this it means class 1.
+            abstain: A class number or a name that means no answer. Negative labels always do.
+            abstention_fools: Count an abstention as a success.
+            randomised: Whether the same image can get different answers. By default that is noticed.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         attack_options = dict(attack_options or {})

@@ -7,7 +7,7 @@ import copy
 import warnings
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 from torch.fx.experimental.optimization import fuse
 
 from robusteval.errors import RobustevalWarning
@@ -53,11 +53,25 @@ def _checked_copy(model: nn.Module, sample: Tensor) -> nn.Module:
         return model
     if not (isinstance(expected, Tensor) and isinstance(output, Tensor) and expected.is_floating_point()):
         return model
-    if (output - expected).abs().max() > 1e-4 * expected.abs().max().clamp_min(1):
+    if _differ(output, expected):
         message = "A faster copy of the model gave other outputs, so the model runs as it is."
         warnings.warn(message, RobustevalWarning, stacklevel=2)
         return model
     return fast
+
+
+def _differ(output: Tensor, expected: Tensor) -> bool:
+    if bool((expected >= 0).all() and (expected <= 1).all()):  # A confident softmax or sigmoid hides any difference.
+        output, expected = (values.float().clamp_min(1e-37).log() for values in (output, expected))
+    return not (output - expected).abs().max() <= 1e-4 * expected.abs().max().clamp_min(1)
+
+
+def _shares_a_convolution(graph: fx.GraphModule) -> bool:
+    """Folding changes a convolution for all who use it, or who read its weights."""
+    calls = [node.target for node in graph.graph.nodes if node.op == "call_module"]
+    read = [str(node.target).rpartition(".")[0] for node in graph.graph.nodes if node.op == "get_attr"]
+    convolutions = [name for name in calls if isinstance(graph.get_submodule(name), nn.modules.conv._ConvNd)]
+    return any(calls.count(name) > 1 or name in read for name in convolutions)
 
 
 def _folded(module: nn.Module) -> nn.Module:
@@ -66,7 +80,8 @@ def _folded(module: nn.Module) -> nn.Module:
         return module
     if any(module.children()):
         with contextlib.suppress(Exception):
-            return fuse(module)
-    for name, child in module.named_children():
+            if not _shares_a_convolution(fx.symbolic_trace(module)):
+                return fuse(module)
+    for name, child in list(module.named_children()):
         setattr(module, name, _folded(child))
     return module

@@ -4,17 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import pickle
+import random
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from robusteval.engine.modes import EvalMode, default_dtype, full_precision
+from robusteval.engine.modes import eval_mode as eval_mode
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model, one_score_error, predicted_labels, scores_or_labels
+from robusteval.forms.answers import UNDECLARED, Model, one_score_error, predicted_labels, scores_or_labels
+from robusteval.forms.conventions import conventions_of
+from robusteval.forms.reach import GENERATORS, held_by
+
+Place = tuple[torch.device, torch.dtype]
 
 
-def device_and_dtype(model: Model, images: Tensor) -> tuple[torch.device, torch.dtype]:
+def device_and_dtype(model: Model, images: Tensor) -> Place:
     """Where the model's weights are and their type; those of the images for a model without any."""
     if isinstance(model, nn.Module):
         for tensor in itertools.chain(model.parameters(), model.buffers()):
@@ -23,70 +32,100 @@ def device_and_dtype(model: Model, images: Tensor) -> tuple[torch.device, torch.
     return images.device, torch.float64 if images.dtype == torch.float64 else torch.float32
 
 
-@contextlib.contextmanager
-def eval_mode(model: object) -> Iterator[None]:
-    """Eval mode, then each submodule's own flag back: `train()` would wake layers that the user froze."""
-    owner = getattr(model, "__self__", model)  # A bound method, such as `network.forward`.
-    modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
-    flags = [module.training for module in modules]
-    try:
-        for module in modules:
-            module.training = False
-        yield
-    finally:
-        for module, flag in zip(modules, flags, strict=True):
-            module.training = flag
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast and no TF32: attacks end so near the boundary that either would flip labels."""
-    backends: Any = torch.backends
-    switches = (backends.cuda.matmul, backends.cudnn.conv, backends.mkldnn.matmul)
-    before = [switch.fp32_precision for switch in switches]
-    try:
-        for switch in switches:
-            switch.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
-    finally:
-        for switch, precision in zip(switches, before, strict=True):
-            switch.fp32_precision = precision
-
-
 class Oracle:
     """Labels from a model."""
 
     def __init__(self, model: Model, images: Tensor) -> None:
         if not callable(model):
             raise InputError(f"The model is a {type(model).__name__}; give a callable from images to logits or labels.")
-        self.model = model
+        self.model, self.conventions = model, conventions_of(model)
         self.device, self.dtype = device_and_dtype(model, images)
-        self._in_inference_mode = torch.is_inference_mode_enabled()
+        """Where an attack runs. A function that cannot be fed there gets its rows where it can."""
         self.classes: int | None = None
-        """Known once the model has returned scores."""
+        """Known once the model has returned scores, or has named its classes."""
+        self.draws_random_numbers = False
+        """Its first call moved a random generator on, so its answers may vary."""
+        self._held = held_by(model)
+        self._is_compiled = any(map(_is_compiled, [model, *self._held]))
+        self._in_inference_mode = torch.is_inference_mode_enabled()
+        self._default_dtype = torch.get_default_dtype()
+        self._fed_at: Place | None = None
+        self._mode: EvalMode | None = None
 
     @contextlib.contextmanager
     def ready(self) -> Iterator[None]:
-        with eval_mode(self.model), full_precision(self.device), torch.no_grad():
-            yield
+        outer, self._mode = self._mode, EvalMode()
+        try:
+            self._mode.add(part for part in self._held if isinstance(part, nn.Module))
+            # Lightning's "64-true" changes the default type, and attacks work in float32.
+            with full_precision(self.device), default_dtype(torch.float32), torch.no_grad():
+                yield
+        finally:
+            self._mode.restore()
+            self._mode = outer
 
     def scores(self, rows: Tensor, model: Model | None = None) -> Tensor:
-        try:
-            # A copy, because some models normalise their input in place.
-            output = (self.model if model is None else model)(rows.to(self.device, self.dtype, copy=True))
-        except StopIteration as error:  # Lightning would read it as the end of the data.
-            raise RuntimeError("The model raised StopIteration.") from error
-        values = scores_or_labels(output, len(rows))
-        if values.ndim == 2:
-            self.classes = values.shape[1]
-        return values
+        """(N, K) scores or (N,) labels, on the rows' device."""
+        model = self.model if model is None else model
+        output = self._first_call(model, rows) if self._fed_at is None else self._call(model, rows, self._fed_at)
+        reads_itself = getattr(self.model, "reads_answers", False)
+        values = scores_or_labels(output, len(rows), UNDECLARED if reads_itself else self.conventions)
+        if values.dtype == torch.float64 and rows.device.type == "mps":
+            values = values.float()
+        self.classes = values.shape[1] if values.ndim == 2 else len(self.conventions.class_names or ()) or None
+        return values.to(rows.device)
+
+    def _call(self, model: Model, rows: Tensor, place: Place) -> Any:
+        with contextlib.ExitStack() as state:
+            # torch.compile would trace the watcher, and compile again for every call.
+            if self._mode is not None and model is self.model and not self._is_compiled:
+                state.enter_context(self._mode.watching())
+            if place[1] == self._default_dtype != torch.float32 and any(map(_has_weights, self._held)):
+                state.enter_context(default_dtype(self._default_dtype))
+            try:
+                # A copy, because some models normalise their input in place.
+                return model(rows.to(*place, copy=True))
+            except StopIteration as error:  # Lightning would read it as the end of the data.
+                raise RuntimeError("The model raised StopIteration.") from error
+
+    def _first_call(self, model: Model, rows: Tensor) -> Any:
+        """A function hides its device and type. If it fails in every place, its first failure is raised."""
+        failures: list[Exception] = []
+        before = self._random_state()
+        for place in self._places(rows):
+            try:
+                output = self._call(model, rows, place)
+            except (RuntimeError, TypeError) as error:
+                if is_out_of_memory(error):
+                    raise
+                failures.append(error)
+            else:
+                self._fed_at, self.draws_random_numbers = place, self._random_state() != before
+                return output
+        raise failures[0]
+
+    def _places(self, rows: Tensor) -> Iterator[Place]:
+        yield self.device, self.dtype
+        reached = [part for part in (self._mode.modules if self._mode else self._held) if _has_weights(part)]
+        others = [device_and_dtype(module, rows) for module in reached]
+        if not (isinstance(self.model, nn.Module) and next(self.model.parameters(), None) is not None):
+            others += [(self.device, torch.float32), (torch.device("cpu"), torch.float32)]
+        yield from (place for place in dict.fromkeys(others) if place != (self.device, self.dtype))
+
+    def _random_state(self) -> list[bytes]:
+        states: list[Any] = [torch.get_rng_state(), np.random.get_state(), random.getstate()]
+        if hasattr(backend := getattr(torch, self.device.type, None), "get_rng_state"):
+            states.append(backend.get_rng_state(self.device))  # type: ignore[union-attr]
+        for part in self._held:
+            if isinstance(part, GENERATORS) and not isinstance(part, random.SystemRandom):
+                states.append(part.get_state() if isinstance(part, torch._C.Generator) else part)
+        return [state.numpy().tobytes() if isinstance(state, Tensor) else pickle.dumps(state) for state in states]
 
     def labels(self, rows: Tensor, model: Model | None = None) -> Tensor:
         """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy."""
         # In the caller's mode, not the scheduler's: whatever the model caches must stay fit for training.
         with torch.inference_mode(self._in_inference_mode), torch.no_grad():
-            return predicted_labels(self.scores(rows, model)).to(rows.device)
+            return predicted_labels(self.scores(rows, model), self.conventions)
 
     def predict(self, images: Tensor, names: list[str], batch_size: int) -> list[int]:
         """Checked labels of whole images. A shape that the model refuses is explained here, before any attack."""
@@ -101,17 +140,27 @@ class Oracle:
                 elif any(word in str(error) for word in ("shape", "size", "channels")):
                     raise InputError(
                         f"The model failed on images of shape {tuple(rows.shape)}: {error}\nGive images of the "
-                        "model's own size and channels; if it limits its batch, set query_batch_size."
+                        "model's own size and channels. If it takes channels last, set load_model's `layout`; if it "
+                        "limits its batch, set query_batch_size."
                     ) from error
                 else:
                     raise
         return [checked_label(label, name) for label, name in zip(labels, names, strict=True)]
 
 
+def _has_weights(part: object) -> bool:
+    return isinstance(part, nn.Module) and next(part.parameters(recurse=False), None) is not None
+
+
+def _is_compiled(part: object) -> bool:
+    own = getattr(part, "__dict__", {})
+    return "_torchdynamo_orig_callable" in own or "dynamo_ctx" in own or own.get("_compiled_call_impl") is not None
+
+
 def checked_label(label: float, name: str) -> int:
     if label != label:
         raise nan_error(name)
-    if label != int(label):
+    if label % 1 != 0:
         raise one_score_error()
     return int(label)
 

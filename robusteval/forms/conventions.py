@@ -34,6 +34,8 @@ class Conventions:
     """False squeezes the whole picture into the input."""
     interpolation: str = "bilinear"
     class_names: Sequence[str] | None = None
+    class_ids: Sequence[str] | None = None
+    """What else the file of class names calls each class, such as its WordNet id."""
     fit: Callable[[Any], Any] | None = field(default=None, compare=False, repr=False)
     """A library's own way from a picture to one of the input's size, where the fields above cannot describe it."""
 
@@ -77,7 +79,7 @@ class Conventions:
     def stored(self) -> dict[str, Any]:
         """As plain data. The class names are stored apart."""
         plain = {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
-        del plain["class_names"]
+        del plain["class_names"], plain["class_ids"]
         return plain | {"fitted_by_library": self.fit is not None}
 
 

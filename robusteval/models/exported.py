@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import hashlib
+import mmap
 import os
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
-from robusteval.errors import InputError, import_extra
-from robusteval.forms.answers import scores_or_labels
-from robusteval.pixels import to_levels
+from robusteval.errors import InputError, RobustevalWarning, import_extra
+from robusteval.forms.conventions import Conventions
+from robusteval.forms.outputs import OrderedOutputs
+from robusteval.forms.reach import check_exported_for_testing
 
 _ONNX_TYPES = {
     "tensor(float)": np.float32,
@@ -22,92 +27,186 @@ _ONNX_TYPES = {
     "tensor(float16)": np.float16,
     "tensor(uint8)": np.uint8,
 }
+_CPU_PROVIDER = "CPUExecutionProvider"
+# Protocol buffers' bytes for the entry that names a tensor's file: the key "location", then the name's length.
+_EXTERNAL_FILE = re.compile(rb"\x0a\x08location\x12([\x00-\x7f]|[\x80-\xff][\x00-\x7f])")
 _FORCE_SAFE_LOAD = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
 
 
-def _in_batches(forward: Callable[[Tensor], Any], images: Tensor, least: int, most: int | None) -> Tensor:
+def _in_batches(forward: Callable[[Tensor], Any], images: Tensor, least: int, most: int | None) -> Any:
     """Feed a graph that accepts only some batch sizes. Padding repeats a row, and its answers are dropped."""
-    outputs = []
-    for rows in images.split(most or len(images)):
-        padded = torch.cat([rows, rows[-1:].expand(least - len(rows), -1, -1, -1)]) if len(rows) < least else rows
-        outputs.append(scores_or_labels(forward(padded), len(padded))[: len(rows)])
-    return torch.cat(outputs)
+    if least <= len(images) <= (most or len(images)):
+        return forward(images)
+    size = most if most and len(images) > most else least
+    outputs, counts = [], []
+    for rows in images.split(size):
+        counts.append(max(least, len(rows)))
+        outputs.append(forward(torch.cat([rows, rows[-1:].expand(counts[-1] - len(rows), -1, -1, -1)])))
+
+    def joined(*parts: Any) -> Any:
+        if not isinstance(parts[0], (Tensor, np.ndarray)):
+            return None
+        # A graph for one image may have squeezed its batch axis away.
+        whole = [part if part.shape[:1] == (count,) else part[None] for part, count in zip(parts, counts, strict=True)]
+        return (torch.cat(whole) if isinstance(parts[0], Tensor) else np.concatenate(whole))[: len(images)]
+
+    return tree_map(joined, *outputs)
 
 
-def _file_digest(path: Path) -> str:
-    if not path.is_file():
-        raise InputError(f"The model file {path} does not exist. Check the path.")
+def _digest(files: Sequence[Path]) -> str:
     digest = hashlib.sha256()
-    # Large ONNX models keep their weights in a second file.
-    for part in (path, path.with_name(path.name + ".data")):
-        if part.is_file():
-            with part.open("rb") as file:
-                while block := file.read(2**20):
-                    digest.update(block)
+    for path in files:
+        with path.open("rb") as file:
+            while block := file.read(2**20):
+                digest.update(block)
     return digest.hexdigest()
 
 
+def _model_files(path: Path) -> list[Path]:
+    if not path.is_file():
+        raise InputError(f"The model file {path} does not exist. Check the path.")
+    return [part for part in (path, path.with_name(path.name + ".data")) if part.is_file()]
+
+
+def _external_files(path: Path) -> list[Path]:
+    """The weight files that an ONNX graph names, in subgraphs and attributes too."""
+    names = set()
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        for end, length in [(match.end(), match[1]) for match in _EXTERNAL_FILE.finditer(content)]:
+            size = sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(length))
+            names.add(content[end : end + size].decode(errors="replace"))
+    return [path.parent / name for name in sorted(names) if os.path.isfile(path.parent / name)]
+
+
+def providers_for(device: torch.device, available: Sequence[str]) -> list[Any]:
+    """ONNX Runtime's providers for images on `device`, without TF32."""
+    if device.type == "cuda" and "CUDAExecutionProvider" in available:
+        return [("CUDAExecutionProvider", {"device_id": device.index or 0, "use_tf32": 0}), _CPU_PROVIDER]
+    return [_CPU_PROVIDER]
+
+
 class OnnxNetwork(nn.Module):
-    """Runs on onnxruntime's CPU provider, with a fixed or free batch size and channels first or last."""
+    """Takes images as the graph does, in any batch size, and returns all of its outputs."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self.file_digest = _file_digest(path)
+        files = _model_files(path)
+        self._path, self.file_digest = path.resolve(), _digest(files)
+        self._sessions: dict[torch.device, Any] = {}
+        session = self._session(torch.device("cpu"))
+        external = [file for file in _external_files(path) if file not in files]
+        self.data_digest = _digest(external) if external else ""
+        inputs, self._outputs = session.get_inputs(), [entry.name for entry in session.get_outputs()]
+        if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _ONNX_TYPES:
+            found = [(entry.name, entry.type, entry.shape) for entry in inputs]
+            raise InputError(f"{path} takes {found}; export it with one 4-D float or uint8 image input.")
+        self._input, self._dtype = inputs[0].name, _ONNX_TYPES[inputs[0].type]
+        self._batch, *self._shape = (size if isinstance(size, int) and size > 0 else None for size in inputs[0].shape)
+        self.conventions = _declared(self._shape, takes_bytes=self._dtype is np.uint8)
+
+    def _session(self, device: torch.device) -> Any:
+        if device in self._sessions:
+            return self._sessions[device]
         runtime = import_extra("onnxruntime", "onnx")
+        providers = providers_for(device, runtime.get_available_providers())
         runtime.disable_telemetry_events()
         options = runtime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # It would starve torch's threads.
         try:
-            self._session = runtime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+            session = runtime.InferenceSession(str(self._path), options, providers=providers)
         except Exception as error:  # onnxruntime's errors share no other base class.
             raise InputError(
-                f"{path} is not an ONNX model that onnxruntime can run: {error}. Export it again."
+                f"{self._path} is not an ONNX model that onnxruntime can run: {error}. Export it again."
             ) from error
-        inputs = self._session.get_inputs()
-        if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _ONNX_TYPES:
-            found = [(entry.name, entry.type, entry.shape) for entry in inputs]
-            raise InputError(f"{path} takes {found}; export it with one 4-D float or uint8 image input.")
-        self._input, self._dtype = inputs[0].name, _ONNX_TYPES[inputs[0].type]
-        self._batch, *shape = (size if isinstance(size, int) and size > 0 else None for size in inputs[0].shape)
-        self._channels_last = shape[2] in (1, 3) and shape[0] not in (1, 3)
-        shape = [shape[2], *shape[:2]] if self._channels_last else shape
-        self.input_shape = None if None in shape else tuple(shape)
+        if device.type == "cuda" and session.get_providers() == [_CPU_PROVIDER]:
+            message = "The ONNX model runs on the CPU. For the GPU, install onnxruntime-gpu in place of onnxruntime."
+            warnings.warn(message, RobustevalWarning, stacklevel=2)
+        self._sessions = {device: session}  # One at a time, as each holds all the weights.
+        return session
 
-    def forward(self, images: Tensor) -> Tensor:
-        return _in_batches(self._run, images, self._batch or 1, self._batch).to(images.device)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sessions": {}}
+
+    def forward(self, images: Tensor) -> Any:
+        if any(size not in (None, given) for size, given in zip(self._shape, images.shape[1:], strict=True)):
+            raise InputError(
+                f"{self._path.name} takes images of shape {tuple(self._shape)}, not {tuple(images.shape[1:])}. "
+                "Give images of its size, and check `input_shape` and `layout`."
+            )
+        outputs = _in_batches(self._run, images, self._batch or 1, self._batch)
+        tensors = [
+            torch.from_numpy(part) if isinstance(part, np.ndarray) and part.dtype.kind in "biuf" else part
+            for part in outputs
+        ]
+        return OrderedOutputs(zip(self._outputs, tensors, strict=True))
 
     def _run(self, images: Tensor) -> Any:
-        images = to_levels(images) if self._dtype is np.uint8 else images
-        array = (images.permute(0, 2, 3, 1) if self._channels_last else images).cpu().numpy()
-        return self._session.run(None, {self._input: np.ascontiguousarray(array, self._dtype)})[0]
+        values = images.round().clamp(0, 255) if self._dtype is np.uint8 else images
+        array = np.ascontiguousarray(values.cpu().numpy(), self._dtype)
+        return self._session(images.device).run(None, {self._input: array})
+
+
+def _declared(shape: Sequence[int | None], *, takes_bytes: bool) -> Conventions:
+    """What an input's shape and type give away."""
+    last = shape[2] in (1, 3) and shape[0] not in (1, 3)
+    sizes: Any = (shape[2], *shape[:2]) if last else shape
+    return Conventions(
+        input_shape=None if None in sizes else sizes,
+        layout="channels-last" if last else "channels-first",
+        input_range=(0, 255 if takes_bytes else 1),
+    )
 
 
 class ExportedNetwork(nn.Module):
-    """A `torch.export` program, saved in eval mode."""
+    """A `torch.export` program. It moves from device to device, and keeps its own type."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        self.file_digest = _file_digest(path)
+        self.file_digest = _digest(_model_files(path))
         program = _load_program(path)
+        check_exported_for_testing(program.graph_module, str(path))
         names = program.graph_signature.user_inputs
-        shapes = [node.meta["val"].shape for node in program.graph.nodes if node.name in names]
-        if len(shapes) != 1 or len(shapes[0]) != 4:
+        inputs = [node.meta["val"] for node in program.graph.nodes if node.name in names]
+        if len(inputs) != 1 or inputs[0].ndim != 4:
+            shapes = [getattr(value, "shape", value) for value in inputs]
             raise InputError(f"{path} takes inputs of shape {shapes}; export it with one (N, C, H, W) input.")
-        batch, *shape = shapes[0]
+        batch, *shape = inputs[0].shape
         self._least = self._most = batch
         if not isinstance(batch, int):
             bounds = program.range_constraints[batch.node.expr]
             self._least, self._most = max(1, int(bounds.lower)), int(bounds.upper) if bounds.upper < 2**31 else None
-        self.input_shape = tuple(shape) if all(isinstance(size, int) for size in shape) else None
+        self._device, self._dtype = inputs[0].device, inputs[0].dtype
+        sizes = [size if isinstance(size, int) else None for size in shape]
+        self.conventions = _declared(sizes, takes_bytes=self._dtype == torch.uint8)
         self.graph = program.module()
 
     def train(self, mode: bool = True) -> ExportedNetwork:
         """An exported graph has its mode built in, and raises if asked to switch."""
         return self
 
-    def forward(self, images: Tensor) -> Tensor:
-        return _in_batches(self.graph, images, self._least, self._most)
+    def _apply(self, change: Callable[[Tensor], Tensor], recurse: bool = True) -> ExportedNetwork:
+        """What `to`, `cuda` and `double` call. A graph names its device and type in its nodes and constants too."""
+        device = change(torch.empty(0, device=self._device)).device
+        if device == self._device:
+            return self
+        self._device = device
+
+        def moved(value: Any) -> Any:
+            return device if isinstance(value, torch.device) else value
+
+        for part in self.graph.to(device).modules():
+            vars(part).update({name: value.to(device) for name, value in vars(part).items() if torch.is_tensor(value)})
+            if isinstance(part, torch.fx.GraphModule):
+                for node in part.graph.nodes:
+                    node.args = tuple(map(moved, node.args))
+                    node.kwargs = {key: moved(value) for key, value in node.kwargs.items()}
+                part.recompile()
+        return self
+
+    def forward(self, images: Tensor) -> Any:
+        images = images.round().clamp(0, 255) if self._dtype == torch.uint8 else images
+        return _in_batches(self.graph, images.to(self._device, self._dtype), self._least, self._most)
 
 
 def _load_program(path: Path) -> Any:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+import statistics
+from collections.abc import Collection
 from typing import Any
 
-from torch import nn
+from PIL import Image
+from torch import Tensor, nn
 
 from robusteval.errors import InputError, choices, import_extra
+from robusteval.forms.conventions import Conventions
 from robusteval.models import imagenet
-from robusteval.models.classifier import Preprocessing
+from robusteval.models.library_pixels import checked_against
 
-Loaded = tuple[nn.Module, Preprocessing]
+Loaded = tuple[nn.Module, Conventions]
 _PIL_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic"}
 
 
@@ -20,7 +25,8 @@ def torchvision_names() -> list[str]:
     return torchvision.models.list_models(torchvision.models)
 
 
-def from_torchvision(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Loaded:
+def from_torchvision(name: str, arguments: dict[str, Any], saved_keys: Collection[str] | None) -> Loaded:
+    """`saved_keys` are those of the user's weights file, if there is one."""
     import torchvision
 
     if name not in torchvision_names():
@@ -31,13 +37,15 @@ def from_torchvision(name: str, arguments: dict[str, Any], *, pretrained: bool) 
     if version not in versions.__members__:
         raise InputError(f"{name} has no weights '{version}'. {choices(str(version), versions.__members__)}")
     weights = versions[version]
+    if saved_keys is not None:
+        arguments = _as_with_weights(name, weights, saved_keys) | arguments
     try:
-        network = torchvision.models.get_model(name, weights=weights if pretrained else None, **arguments)
+        network = torchvision.models.get_model(name, weights=weights if saved_keys is None else None, **arguments)
     except OSError as error:
         raise _download_error(name, error) from error
     recipe, names = weights.transforms(), weights.meta["categories"]
     side = recipe.crop_size[0]
-    return network, Preprocessing(
+    return network, Conventions(
         recipe.mean,
         recipe.std,
         (3, side, side),
@@ -47,6 +55,14 @@ def from_torchvision(name: str, arguments: dict[str, Any], *, pretrained: bool) 
     )
 
 
+def _as_with_weights(name: str, weights: Any, saved_keys: Collection[str]) -> dict[str, Any]:
+    """What torchvision sets only when it loads the weights itself."""
+    if name in ("googlenet", "inception_v3"):
+        has_aux = any(part.lower().startswith("aux") for key in saved_keys for part in key.split("."))
+        return {"transform_input": True, "aux_logits": has_aux, "init_weights": False}
+    return {"image_size": weights.meta["min_size"][0]} if name.startswith("vit_") else {}
+
+
 def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Loaded:
     timm = import_extra("timm", "timm")
     try:
@@ -54,11 +70,15 @@ def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Load
     except (OSError, RuntimeError, ValueError) as error:
         raise _download_error(name, error) from error
     recipe = timm.data.resolve_model_data_config(network)
-    names = network.pretrained_cfg.get("label_names") or (
-        imagenet.class_names() if network.num_classes == 1000 else None
-    )
-    shape = tuple(recipe["input_size"])
-    return network, Preprocessing(
+    channels, size = arguments.get("in_chans", recipe["input_size"][0]), arguments.get("img_size")
+    shape = (channels, *((size, size) if isinstance(size, int) else size or recipe["input_size"][1:]))
+    for key in ("mean", "std"):
+        if len(recipe[key]) != channels:  # As timm's own loader adapts them.
+            recipe[key] = (statistics.fmean(recipe[key]),) * channels
+    names = network.pretrained_cfg.get("label_names")
+    if len(names or ()) != network.num_classes:
+        names = imagenet.class_names() if network.num_classes == 1000 else None
+    declared = Conventions(
         recipe["mean"],
         recipe["std"],
         shape,
@@ -67,6 +87,9 @@ def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Load
         interpolation=recipe["interpolation"],
         class_names=names,
     )
+    if channels not in (1, 3):  # No picture file has these; they come as arrays.
+        return network, declared
+    return network, checked_against(timm.data.create_transform(**recipe | {"input_size": shape}), declared, name)
 
 
 def from_hugging_face(name: str, arguments: dict[str, Any]) -> Loaded:
@@ -81,7 +104,13 @@ def from_hugging_face(name: str, arguments: dict[str, Any]) -> Loaded:
         raise _download_error(name, error) from error
     if missing := [key for key in report["missing_keys"] if not key.endswith("num_batches_tracked")]:
         raise InputError(f"'{name}' has no trained weights for {sorted(missing)[:3]}. Choose an image classifier.")
-    size, resize = dict(processor.size), None
+    declared = _declared_by(processor, network.config)
+    return network, checked_against(functools.partial(_processed, processor), declared, name)
+
+
+def _declared_by(processor: Any, config: Any) -> Conventions:
+    """The usual reading of a processor's settings. Many processors read them otherwise, so it is checked."""
+    size, resize = dict(getattr(processor, "size", None) or {}), None
     if getattr(processor, "do_center_crop", False) and getattr(processor, "crop_size", None):
         size, resize = dict(processor.crop_size), size.get("shortest_edge") or size.get("height")
     elif edge := size.get("shortest_edge"):
@@ -89,15 +118,21 @@ def from_hugging_face(name: str, arguments: dict[str, Any]) -> Loaded:
         share = getattr(processor, "crop_pct", None)
         size, resize = {"height": edge, "width": edge}, None if share and edge >= 384 else int(edge / (share or 1))
     normalises = getattr(processor, "do_normalize", False)
-    return network, Preprocessing(
-        processor.image_mean if normalises else None,
-        processor.image_std if normalises else None,
-        (getattr(network.config, "num_channels", 3), size["height"], size["width"]),
+    names = [label for _, label in sorted(config.id2label.items())]
+    return Conventions(
+        getattr(processor, "image_mean", None) if normalises else None,
+        getattr(processor, "image_std", None) if normalises else None,
+        (getattr(config, "num_channels", 3), size.get("height") or 224, size.get("width") or 224),
         resize,
         crop=resize is not None,
-        interpolation=_PIL_FILTERS.get(int(getattr(processor, "resample", 2)), "bilinear"),
-        class_names=[label for _, label in sorted(network.config.id2label.items())],
+        interpolation=_PIL_FILTERS.get(int(getattr(processor, "resample", None) or 0), "bilinear"),
+        class_names=names if len(names) > 1 else None,
     )
+
+
+def _processed(processor: Any, picture: Image.Image) -> Tensor:
+    pixels: Tensor = processor(picture, return_tensors="pt")["pixel_values"]
+    return pixels[0].float()
 
 
 def _download_error(name: str, error: Exception) -> InputError:

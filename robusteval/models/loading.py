@@ -11,18 +11,21 @@ from typing import Any
 
 from torch import nn
 
+from robusteval.checks import check_count
 from robusteval.errors import InputError, import_object
 from robusteval.forms.answers import Model
+from robusteval.forms.conventions import Conventions, conventions_of
 from robusteval.models import hubs
-from robusteval.models.class_names import read_class_names
-from robusteval.models.classifier import Classifier, Preprocessing, preprocessing_of
+from robusteval.models.class_names import ClassSource, read_classes
+from robusteval.models.classifier import Classifier
 from robusteval.models.exported import ExportedNetwork, OnnxNetwork
 from robusteval.models.networks import SmallNet
-from robusteval.models.weights import load_weights, read_checkpoint
+from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_tensors
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
 _EXPORTED = {".onnx": OnnxNetwork, ".pt2": ExportedNetwork}
 _WEIGHT_FILES = (".pt", ".pth", ".ckpt", ".safetensors", ".bin")
+_CONVENTIONS = frozenset(field.name for field in dataclasses.fields(Conventions))
 
 
 def load_model(
@@ -30,72 +33,108 @@ def load_model(
     weights: str | os.PathLike[str] | None = None,
     *,
     arguments: dict[str, Any] | None = None,
-    mean: Sequence[float] | None = None,
-    std: Sequence[float] | None = None,
+    mean: Any = None,
+    std: Any = None,
     input_shape: Sequence[int] | None = None,
     resize: int | None = None,
-    classes: str | Sequence[str] | None = None,
+    classes: ClassSource = None,
+    input_range: Sequence[float] | None = None,
+    layout: str | None = None,
+    channel_order: str | None = None,
+    output: str | int | None = None,
+    threshold: float | None = None,
+    abstain: str | int | None = None,
+    abstention_fools: bool | None = None,
+    randomised: bool | None = None,
 ) -> Classifier:
-    """Load a classifier that takes images in [0, 1], in eval mode. docs/models.md has an example of each source.
+    """Load a classifier that takes RGB images in [0, 1], in eval mode. docs/models.md has an example of each source.
 
     Args:
         source: `torchvision:NAME`, `timm/NAME`, a Hugging Face name or folder, a class path, an `.onnx` or `.pt2`
             file, `demo`, or a callable.
         weights: A state dict, a safetensors file or a Lightning checkpoint.
         arguments: Passed to the class or to the library that builds the network.
-        mean: The normalisation's mean per channel. Like those below, it overrides what the source knows.
-        std: The normalisation's deviation per channel.
+        mean: The normalisation's mean, in the network's range and channel order. Like all arguments below, it
+            overrides what the source knows.
+        std: The normalisation's deviation.
         input_shape: Channels, height and width.
         resize: The short side of a picture before the centre crop.
         classes: The class names in the model's order: a list, a file with one per line, or `imagenet`.
+        input_range: The network's black and white, such as (0, 255). It replaces the source's own normalisation.
+        layout: "channels-first" or "channels-last".
+        channel_order: "rgb" or "bgr".
+        output: The name or position of the output that holds the answer.
+        threshold: For a model with one score: above this it means class 1.
+        abstain: A class number or a name that means "I don't know". None and negative labels always do.
+        abstention_fools: Count an abstention as a success of an untargeted attack.
+        randomised: Whether the same image can get different answers. By default that is noticed.
     """
+    given = {name: value for name, value in locals().items() if name in _CONVENTIONS and value is not None}
     weights = DEMO_WEIGHTS if source == "demo" and weights is None else weights
     checkpoint = None if weights is None else read_checkpoint(Path(weights).expanduser())
-    names = read_class_names(classes)
+    names, ids = read_classes(classes)
     if callable(source):
-        network, known = source, preprocessing_of(source)
+        network, known = source, conventions_of(source)
     else:
         source = os.path.expanduser(source)
         network, known = _build(source, arguments or {}, checkpoint)
+    network, known = _unwrapped(network, known)
     if weights is not None and checkpoint is not None:
         if not isinstance(network, nn.Module) or isinstance(network, tuple(_EXPORTED.values())):
             raise InputError("This model cannot take a weights file; leave `weights` out.")
         load_weights(network, checkpoint, Path(weights))
-    if input_shape is not None and (len(input_shape) != 3 or min(input_shape) < 1):
-        raise InputError(f"input_shape is {input_shape}; give channels, height and width, such as [3, 224, 224].")
-    given = {"mean": mean, "std": std, "input_shape": input_shape, "resize": resize}
-    overrides: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, Sequence) else value for key, value in given.items() if value is not None
-    }
-    if input_shape is not None:
-        known = dataclasses.replace(known, resize=None)
-    preprocessing = dataclasses.replace(known, class_names=names or known.class_names, **overrides)
+    conventions = _overridden(known, given | ({"class_names": names, "class_ids": ids} if names else {}))
     if callable(source):
-        return Classifier(network, preprocessing)  # The caller's own object keeps its mode.
+        return Classifier(network, conventions)  # The caller's own object keeps its mode.
     spec = {
         "source": str(Path(source).resolve()) if source != "demo" and Path(source).exists() else source,
         "weights": None if weights in (None, DEMO_WEIGHTS) else str(Path(str(weights)).expanduser().resolve()),
         "arguments": arguments,
-        "classes": "imagenet" if classes == "imagenet" else names,
+        "classes": "imagenet" if isinstance(classes, str) and classes == "imagenet" else names or None,
+        **dict.fromkeys(("mean", "std", "input_shape", "resize")),
     }
-    return Classifier(network, preprocessing, spec | given).eval()
+    for name in given:
+        spec[name] = list(value) if isinstance(value := getattr(conventions, name), tuple) else value
+    return Classifier(network, conventions, spec).eval()
 
 
-def _build(source: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any] | None) -> tuple[Model, Preprocessing]:
+def _unwrapped(network: Model, known: Conventions) -> tuple[Model, Conventions]:
+    """A model that is loaded a second time must not be normalised twice."""
+    if type(network) is Classifier:
+        return network.network, known
+    if isinstance(network, Classifier):
+        applied = ("mean", "std", "input_range", "layout", "channel_order", "output", "threshold")
+        known = dataclasses.replace(known, **{name: getattr(Conventions, name) for name in applied})
+    return network, known
+
+
+def _overridden(known: Conventions, given: dict[str, Any]) -> Conventions:
+    outdated: dict[str, Any] = {}
+    if "resize" in given:
+        check_count(given["resize"], "resize")
+        outdated |= {"fit": None}
+    if "input_shape" in given:
+        outdated |= {"fit": None, "resize": None}
+    if "input_range" in given:
+        outdated |= {"mean": None, "std": None}
+    return dataclasses.replace(known, **outdated | given)
+
+
+def _build(source: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any] | None) -> tuple[Model, Conventions]:
     suffix, pretrained = Path(source).suffix.lower(), checkpoint is None
     library, _, name = source.partition(":")
     if source == "demo":
         network: Model = SmallNet(width=16)
     elif suffix in _EXPORTED:
         network = _EXPORTED[suffix](Path(source))
-    elif suffix in _WEIGHT_FILES:
-        raise InputError(
-            f"{source} holds weights, not a network. Give it as `weights`, and the class path as `source`."
-        )
+    elif suffix in _WEIGHT_FILES or os.path.isfile(source):
+        raise _file_error(Path(source))
     elif library == "torchvision" or source in hubs.torchvision_names():
-        return hubs.from_torchvision(name or source, arguments, pretrained=pretrained)
-    elif source.startswith(("timm/", "timm:")):
-        return hubs.from_timm(source[5:], arguments, pretrained=pretrained)
+        return hubs.from_torchvision(
+            name or source, arguments, None if checkpoint is None else saved_tensors(checkpoint)
+        )
+    elif source.startswith(("timm/", "timm:", "hf:timm/")):
+        return hubs.from_timm(source.removeprefix("hf:")[5:], arguments, pretrained=pretrained)
     elif library == "hf" or "/" in source or Path(source, "config.json").is_file():
         return hubs.from_hugging_face(name if library == "hf" else source, arguments)
     elif "." in source or ":" in source:
@@ -105,7 +144,17 @@ def _build(source: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any]
             f"Unknown model '{source}'. Give torchvision:NAME, timm/NAME, a Hugging Face name such as "
             "microsoft/resnet-50, a class path such as my_models.Net, or an .onnx or .pt2 file."
         )
-    return network, preprocessing_of(network)
+    return network, conventions_of(network)
+
+
+def _file_error(path: Path) -> InputError:
+    if path.suffix.lower() not in _WEIGHT_FILES:
+        refuse_torchscript(path)
+        return InputError(
+            f"{path} is no .onnx or .pt2 file. Export the model to ONNX, or name a function that calls it."
+        )
+    read_checkpoint(path)  # It may be absent, or hold a program.
+    return InputError(f"{path} holds weights, not a network. Give it as `weights`, and the class path as `source`.")
 
 
 def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any]) -> Model:
@@ -118,6 +167,8 @@ def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, 
         return ready
     signature = inspect.signature(target)
     saved = checkpoint.get("hyper_parameters") or {}
+    if ours := checkpoint.get("robusteval"):  # Its hyperparameters are the attack's, not the network's.
+        saved = (ours.get("model") or {}).get("arguments") or {}
     arguments = {key: value for key, value in saved.items() if key in signature.parameters} | arguments
     try:
         signature.bind(**arguments)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,13 @@ from torch import Tensor, nn
 from robusteval.errors import InputError
 
 NESTS = ("state_dict", "model_state_dict", "model", "net", "network")
-PREFIXES = ("module.", "model.", "network.", "_orig_mod.")
+WRAPPERS = ("module", "model", "network")
 
 
 def read_checkpoint(path: Path) -> Mapping[str, Any]:
     if not path.is_file():
         raise InputError(f"The weights file {path} does not exist. Check the path, or train it with `robusteval fit`.")
+    refuse_torchscript(path)
     try:
         content = (
             load_file(path) if path.suffix.lower() == ".safetensors" else torch.load(path, "cpu", weights_only=True)
@@ -44,24 +46,42 @@ def read_checkpoint(path: Path) -> Mapping[str, Any]:
     return content
 
 
-def load_weights(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path) -> None:
+def refuse_torchscript(path: Path) -> None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            is_program = any(name.endswith("/constants.pkl") for name in archive.namelist())
+    except (zipfile.BadZipFile, OSError):
+        return
+    if is_program:
+        raise InputError(
+            f"{path} is a TorchScript program, and loading one runs its code. If you trust it, give "
+            "torch.jit.load(path) as the model in Python, or name a function that returns it as `source`."
+        )
+
+
+def saved_tensors(checkpoint: Mapping[str, Any]) -> dict[str, Tensor]:
     while nest := next((key for key in NESTS if isinstance(checkpoint.get(key), Mapping)), None):
         checkpoint = checkpoint[nest]
-    wanted = {key for key in network.state_dict() if not key.endswith("num_batches_tracked")}
-    state = {key: value for key, value in checkpoint.items() if isinstance(value, Tensor)}
-    while not wanted <= state.keys() and (prefix := _common_prefix(state)):
-        state = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-    if not wanted <= state.keys():  # A bare network's weights, for a LightningModule that wraps it.
-        wrapped = ({prefix + key: value for key, value in state.items()} for prefix in PREFIXES)
-        state = next((candidate for candidate in wrapped if wanted <= candidate.keys()), state)
-    missing, extra = sorted(wanted - state.keys()), sorted(state.keys() - network.state_dict().keys())
-    if missing or extra:
+    return {_uncompiled(str(key)): value for key, value in checkpoint.items() if isinstance(value, Tensor)}
+
+
+def load_weights(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path) -> None:
+    own = network.state_dict(keep_vars=True)
+    keys = {_uncompiled(key): key for key in own}
+    # Tied weights have several names, and safetensors keeps only one.
+    aliases: dict[int, set[str]] = {}
+    for name, key in keys.items():
+        if not name.endswith("num_batches_tracked"):
+            aliases.setdefault(id(own[key]), set()).add(name)
+    state = _renamed(saved_tensors(checkpoint), list(aliases.values()), origin)
+    missing = sorted(min(names) for names in aliases.values() if names.isdisjoint(state))
+    if (extra := sorted(state.keys() - keys.keys())) or missing:
         raise InputError(
             f"{origin} does not fit {type(network).__name__}: it lacks {len(missing)} keys {missing[:3]} and has "
             f"{len(extra)} unknown ones {extra[:3]}. Check the model's class and arguments."
         )
     try:
-        network.load_state_dict(state, strict=False)
+        network.load_state_dict({keys[name]: value for name, value in state.items()}, strict=False)
     except RuntimeError as error:
         detail = str(error).splitlines()[1].strip()
         raise InputError(
@@ -69,5 +89,42 @@ def load_weights(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path
         ) from error
 
 
-def _common_prefix(state: Mapping[str, Tensor]) -> str | None:
-    return next((prefix for prefix in PREFIXES if any(key.startswith(prefix) for key in state)), None)
+def _uncompiled(key: str) -> str:
+    return key.replace("_orig_mod.", "")
+
+
+def _renamed(saved: dict[str, Tensor], wanted: list[set[str]], origin: Path) -> dict[str, Tensor]:
+    """The saved tensors under the network's names. Either side may hold the network under any attribute."""
+
+    def fits(state: Mapping[str, Tensor]) -> bool:
+        return not any(names.isdisjoint(state) for names in wanted)
+
+    if fits(saved):
+        return saved
+    inner = {
+        prefix: {key.removeprefix(prefix): value for key, value in saved.items() if key.startswith(prefix)}
+        for prefix in _prefixes(saved)
+    }
+    fitting = {prefix: state for prefix, state in inner.items() if fits(state)}
+    usual = [prefix for prefix in fitting if set(prefix.split(".")[:-1]) <= set(WRAPPERS)]
+    if choice := [fitting[prefix] for prefix in usual[:1] or fitting]:
+        if any(
+            not torch.equal(value, other.get(key, value)) for other in choice[1:] for key, value in choice[0].items()
+        ):
+            raise InputError(
+                f"{origin} holds several networks that fit, under {' and '.join(fitting)} "
+                "Give the class that holds them all as `source`, or save the state dict of one alone."
+            )
+        return choice[0]
+    every_name = [name for names in wanted for name in names]
+    outer = [prefix for prefix in _prefixes(every_name) if all(any(n.startswith(prefix) for n in w) for w in wanted)]
+    unwrapped = [saved, *(inner[prefix] for prefix in inner if set(prefix.split(".")[:-1]) <= set(WRAPPERS))]
+    wrapped = ({prefix + key: value for key, value in state.items()} for state in unwrapped for prefix in outer)
+    return next(filter(fits, wrapped), unwrapped[-1])
+
+
+def _prefixes(keys: Iterable[str]) -> list[str]:
+    """Shortest first."""
+    return sorted(
+        {key[: at + 1] for key in keys for at, letter in enumerate(key) if letter == "."}, key=lambda p: (len(p), p)
+    )

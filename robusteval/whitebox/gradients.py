@@ -7,25 +7,37 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from robusteval.engine.oracle import Oracle
+from robusteval.engine.oracle import Oracle, is_out_of_memory
 from robusteval.errors import InputError
 
 
 def input_gradient(oracle: Oracle, images: Tensor, objective: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
     """The scores, and the gradient of `objective(scores)`. It works under `trainer.test`'s inference mode too."""
     with torch.inference_mode(False), torch.enable_grad():
-        points = images.clone().requires_grad_()
+        points, gradient = images.clone().requires_grad_(), None
         try:
             scores = oracle.scores(points)
-            gradient = torch.autograd.grad(objective(scores).sum(), points)[0] if scores.ndim == 2 else None
-        except RuntimeError as error:
-            if not any(word in str(error).lower() for word in ("grad", "inference")):
+        except Exception as error:
+            if is_out_of_memory(error):
                 raise
-            gradient = None
+            oracle.labels(images)  # If this fails too, gradients are not the cause.
+            raise _no_gradient_error(error) from error
+        if scores.ndim == 2 and scores.requires_grad:
+            value = objective(scores).sum()
+            try:
+                (gradient,) = torch.autograd.grad(value, points, allow_unused=True)
+            except RuntimeError as error:
+                if is_out_of_memory(error):
+                    raise
+                raise _no_gradient_error(error) from error
     if gradient is None:
-        raise InputError(
-            "A gradient attack needs a differentiable torch model that returns logits, and this one gives no "
-            "gradient. Use a hard-label attack; or, if the model was built in inference mode, build it outside "
-            "and use Trainer(inference_mode=False)."
-        )
+        raise _no_gradient_error()
     return scores.detach(), gradient.nan_to_num()
+
+
+def _no_gradient_error(cause: Exception | None = None) -> InputError:
+    return InputError(
+        "A gradient attack needs a differentiable torch model that returns logits, and this one gives no "
+        "gradient. Use a hard-label attack; or, if the model was built in inference mode, build it outside "
+        "and use Trainer(inference_mode=False)." + (f" The attempt ended with: {cause}" if cause else "")
+    )

@@ -59,3 +59,22 @@ def test_compile_gives_the_same_examples():
     with torch.compiler.set_stance(force_backend="eager"):  # Tracing is ours to get right; code generation is torch's.
         compiled = run_attack(Mean(), images, labels, queries=60, accelerate="compile")
     assert torch.equal(compiled.adversarial, run_attack(Mean(), images, labels, queries=60).adversarial)
+
+
+class Shared(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv, self.norms = nn.Conv2d(1, 2, 1), nn.ModuleList([nn.BatchNorm2d(2), nn.BatchNorm2d(2)])
+        for norm in self.norms:
+            norm.running_mean.normal_()
+
+    def forward(self, images):
+        logits = (self.norms[0](self.conv(images)) + self.norms[1](self.conv(1 - images * images))).mean((2, 3))
+        return (logits + 500 * (images.mean((1, 2, 3))[:, None] - 0.5) * torch.tensor([-1, 1])).softmax(1)
+
+
+@torch.no_grad()
+def test_a_convolution_that_two_batch_norms_share_is_not_folded_wrongly():
+    model, undecided = Shared().eval(), torch.full((1, 1, 4, 4), 0.5)
+    fast = accelerated(model, "on", torch.zeros(2, 1, 4, 4))
+    assert torch.allclose(fast(undecided), model(undecided), atol=1e-5)

@@ -4,12 +4,13 @@ from pathlib import Path
 import pytest
 import torch
 from pytorch_lightning import LightningModule
-from safetensors.torch import save_file
+from safetensors.torch import save_file, save_model
 from torch import nn
 
 from robusteval import InputError, RobustnessModule, load_model, run_attack
 from robusteval.models import SmallNet
 from robusteval.models.classifier import fingerprint
+from robusteval.models.fingerprints import same_fingerprint
 
 from ..toys import loader_of, quiet_trainer
 
@@ -21,7 +22,7 @@ def network():
     return SmallNet().eval()
 
 
-@pytest.mark.parametrize("prefix", ["", "module.", "model.", "model.network.", "module._orig_mod."])
+@pytest.mark.parametrize("prefix", ["", "module.", "model.network.", "module._orig_mod.", "backbone._orig_mod."])
 @pytest.mark.parametrize("file", ["plain.pt", "nested.ckpt", "weights.safetensors"])
 def test_weights_as_people_save_them(network, prefix, file):
     state = {prefix + key: value for key, value in network.state_dict().items()}
@@ -30,6 +31,42 @@ def test_weights_as_people_save_them(network, prefix, file):
     else:
         torch.save({"state_dict": state, "epoch": 3} if file.endswith("ckpt") else state, file)
     assert torch.equal(load_model("robusteval.models.SmallNet", file)(IMAGES), network(IMAGES))
+
+
+def test_one_network_among_other_things_in_a_checkpoint(network):
+    def under(prefix, module):
+        return {prefix + key: value for key, value in module.state_dict().items()}
+
+    torch.save({"state_dict": under("net.", network) | {"loss.weight": torch.ones(10)}}, "one.ckpt")
+    assert torch.equal(load_model(SmallNet().eval(), "one.ckpt")(IMAGES), network(IMAGES))
+    torch.save({"state_dict": under("student.", network) | under("teacher.", SmallNet())}, "two.ckpt")
+    with pytest.raises(InputError, match=r"several networks that fit, under student\. and teacher\."):
+        load_model(SmallNet(), "two.ckpt")
+
+
+def test_a_bare_networks_weights_fit_a_module_that_holds_it_compiled(network):
+    torch.save(network.state_dict(), "bare.pt")
+    holder = nn.ModuleDict({"backbone": nn.ModuleDict({"_orig_mod": SmallNet().eval()})})
+    load_model(holder, "bare.pt")
+    assert torch.equal(holder.backbone._orig_mod(IMAGES), network(IMAGES))
+
+
+def test_tied_weights_in_safetensors():
+    def tied():
+        network = nn.Sequential(nn.Flatten(), nn.Linear(4, 4), nn.Linear(4, 4))
+        network[2].weight = network[1].weight
+        return network
+
+    network, images = tied(), torch.rand(2, 1, 2, 2)
+    save_model(network, "tied.safetensors")
+    assert torch.equal(load_model(tied(), "tied.safetensors")(images), network(images))
+
+
+def test_torchscript_is_called_what_it_is():
+    torch.jit.trace(nn.Flatten(), IMAGES).save("script.pt")
+    for arguments in (["script.pt"], ["robusteval.models.SmallNet", "script.pt"]):
+        with pytest.raises(InputError, match="TorchScript program"):
+            load_model(*arguments)
 
 
 class Stranger(LightningModule):
@@ -162,6 +199,44 @@ def test_onnx(batch, channels_last):
     model, images = load_model("m.onnx"), torch.rand(5, 3, 4, 5)
     assert model.preprocessing.input_shape == (3, 4, 5)
     assert torch.allclose(model(images), images.flatten(1) @ weights, atol=1e-5)
+
+
+def save_onnx(weights, *, element=1, **options):
+    """Two outputs: the flattened image, then its product with `weights`."""
+    pytest.importorskip("onnxruntime")
+    onnx = pytest.importorskip("onnx")
+    make = onnx.helper
+    nodes = [
+        make.make_node("Cast", ["x"], ["real"], to=1),
+        make.make_node("Flatten", ["real"], ["7"]),
+        make.make_node("MatMul", ["7", "w"], ["8"]),
+    ]
+    inputs = [make.make_tensor_value_info("x", element, [1, 1, 28, 28])]
+    outputs = [make.make_tensor_value_info(name, 1, [1, width]) for name, width in (("7", 784), ("8", 3))]
+    graph = make.make_graph(nodes, "g", inputs, outputs, [onnx.numpy_helper.from_array(weights.numpy(), "w")])
+    onnx.save(make.make_model(graph, opset_imports=[make.make_opsetid("", 17)], ir_version=8), "m.onnx", **options)
+
+
+def test_onnx_with_features_first_and_bytes_for_input():
+    weights = torch.randn(784, 3)
+    save_onnx(weights, element=2)
+    for choice in ({"classes": ["a", "b", "c"]}, {"output": "8"}, {"output": 8}, {"output": -1}):
+        expected = (IMAGES * 255).round().flatten(1) @ weights
+        assert torch.allclose(load_model("m.onnx", **choice)(IMAGES), expected, atol=0.01)
+    with pytest.raises(InputError, match=r"'7' of shape \(5, 784\) and '8' of shape \(5, 3\)"):
+        load_model("m.onnx")(IMAGES)
+    with pytest.raises(InputError, match=r"takes images of shape \(1, 28, 28\)"):
+        load_model("m.onnx")(IMAGES[..., :5])
+
+
+@pytest.mark.parametrize("name", ["model.onnx_data", "w" * 200])
+def test_the_fingerprint_covers_every_file_that_an_onnx_graph_names(name):
+    save_onnx(torch.randn(784, 3), save_as_external_data=True, location=name)
+    before = fingerprint(load_model("m.onnx"))
+    Path(name).write_bytes(torch.randn(784, 3).numpy().tobytes())
+    after = fingerprint(load_model("m.onnx"))
+    assert not same_fingerprint(before, after)
+    assert same_fingerprint(before[:16], after)  # What the first release stored.
 
 
 @pytest.mark.parametrize("dynamic", [None, ({0: torch.export.Dim.AUTO},)])
