@@ -66,13 +66,10 @@ def _has_own_switch(module: nn.Module) -> bool:
     """Its `train` may merge weights or turn noise off. One that wants a loader or epochs is no switch."""
     if getattr(module.train, "__func__", None) is nn.Module.train:
         return False
-    first, *others = [*inspect.signature(module.train).parameters.values()] or [None]
-    return (
-        first is not None
-        and (first.name in ("mode", "args", "training", "flag") or isinstance(first.default, bool))
-        and all(
-            other is None or other.default is not other.empty or other.kind == other.VAR_KEYWORD for other in others
-        )
+    parameters = list(inspect.signature(module.train).parameters.values())
+    required = [part for part in parameters[1:] if part.default is part.empty and part.kind != part.VAR_KEYWORD]
+    return not required and any(
+        first.name in ("mode", "args", "training", "flag") or isinstance(first.default, bool) for first in parameters[:1]
     )
 
 
@@ -92,7 +89,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     """No autocast and no TF32: attacks end so near the boundary that either would flip labels."""
     backends: Any = torch.backends
     # torch has old and new switches, and raises in whoever reads an old one that the new ones contradict.
-    old = (
+    old: Any = (
         (torch._C._get_cudnn_allow_tf32, torch._C._set_cudnn_allow_tf32, False),
         (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
     )
@@ -103,7 +100,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         for read, write, exact in old:
             with contextlib.suppress(RuntimeError):  # The user has mixed them already.
                 undo.callback(write, read())
-                write(exact)  # type: ignore[operator]
+                write(exact)
         for switch in new:
             switch.fp32_precision = "ieee"
         with torch.autocast(device.type, enabled=False):

@@ -19,6 +19,7 @@ from robusteval.errors import InputError
 from robusteval.forms.answers import UNDECLARED, Model, one_score_error, predicted_labels, scores_or_labels
 from robusteval.forms.conventions import conventions_of
 from robusteval.forms.reach import GENERATORS, held_by
+from robusteval.forms.remote import remote_of
 
 Place = tuple[torch.device, torch.dtype]
 
@@ -46,11 +47,18 @@ class Oracle:
         self.draws_random_numbers = False
         """Its first call moved a random generator on, so its answers may vary."""
         self._held = held_by(model)
-        self._is_compiled = any(map(_is_compiled, [model, *self._held]))
+        self._is_remote = remote_of(model) is not None
+        # torch.compile would trace the watcher, and compile again for every call.
+        self._is_watched = not self._is_remote and not any(map(_is_compiled, [model, *self._held]))
         self._in_inference_mode = torch.is_inference_mode_enabled()
         self._default_dtype = torch.get_default_dtype()
         self._fed_at: Place | None = None
         self._mode: EvalMode | None = None
+
+    def is_randomised(self, seen_to_vary: bool | None = None) -> bool:
+        """What the user declared; else what a check saw; else, after a first call, whether it drew random numbers."""
+        known = seen_to_vary if self.conventions.randomised is None else self.conventions.randomised
+        return self.draws_random_numbers if known is None else known
 
     @contextlib.contextmanager
     def ready(self) -> Iterator[None]:
@@ -77,8 +85,7 @@ class Oracle:
 
     def _call(self, model: Model, rows: Tensor, place: Place) -> Any:
         with contextlib.ExitStack() as state:
-            # torch.compile would trace the watcher, and compile again for every call.
-            if self._mode is not None and model is self.model and not self._is_compiled:
+            if self._mode is not None and model is self.model and self._is_watched:
                 state.enter_context(self._mode.watching())
             if place[1] == self._default_dtype != torch.float32 and any(map(_has_weights, self._held)):
                 state.enter_context(default_dtype(self._default_dtype))
@@ -113,6 +120,8 @@ class Oracle:
         yield from (place for place in dict.fromkeys(others) if place != (self.device, self.dtype))
 
     def _random_state(self) -> list[bytes]:
+        if self._is_remote:
+            return []
         states: list[Any] = [torch.get_rng_state(), np.random.get_state(), random.getstate()]
         if hasattr(backend := getattr(torch, self.device.type, None), "get_rng_state"):
             states.append(backend.get_rng_state(self.device))  # type: ignore[union-attr]

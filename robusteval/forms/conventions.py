@@ -73,7 +73,7 @@ class Conventions:
     def abstaining_class(self) -> int | None:
         """The class number that stands for an abstention, if one does."""
         if isinstance(self.abstain, str):
-            return list(self.class_names).index(self.abstain) if self.abstain in (self.class_names or ()) else None
+            return names.index(self.abstain) if self.abstain in (names := list(self.class_names or ())) else None
         return self.abstain
 
     def stored(self) -> dict[str, Any]:

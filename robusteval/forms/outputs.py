@@ -67,7 +67,7 @@ def _parts(output: Any, rows: int) -> Mapping[Any, Any] | None:
         return {"logits": output.logits}
     if isinstance(output, (tuple, list)):
         least = 1 if isinstance(output, tuple) or len(output) != rows else 2
-        if any(len(shape := getattr(part, "shape", ())) >= least and shape[0] == rows for part in output):
+        if any(getattr(part, "ndim", 0) >= least and len(part) == rows for part in output):
             return OrderedOutputs(enumerate(output))
     return None
 
