@@ -35,7 +35,7 @@ def read_text(path: Path, max_bytes: int) -> str:
     file = TextFile(path, max_bytes)
     if file.legacy_line:
         raise InputError(f"{path}, line {file.legacy_line}: the text is not UTF-8 or UTF-16. Save the file as UTF-8.")
-    return "".join(file.lines())
+    return file.text()
 
 
 class TextFile:
@@ -48,11 +48,16 @@ class TextFile:
         with self._explained(), path.open("rb") as file:
             # A pipe has no size, and can be read only once.
             self._piped = None if path.is_file() else file.read(max_bytes + 1)
-            if (path.stat().st_size if self._piped is None else len(self._piped)) > max_bytes:
+            self.size = path.stat().st_size if self._piped is None else len(self._piped)
+            if self.size > max_bytes:
                 raise InputError(
                     f"{path} is over the limit of {max_bytes // 2**20} MB. Check that it is the right file."
                 )
             self._encoding = self._find_encoding()
+
+    def text(self) -> str:
+        with self._explained(), self._bytes() as file:
+            return re.sub(r"\r+\n?", "\n", file.read().decode(self._encoding)).lstrip("\ufeff").rstrip("\x1a")
 
     def lines(self) -> Iterator[str]:
         with self._explained(), io.TextIOWrapper(self._bytes(), self._encoding, newline="") as file:

@@ -26,6 +26,7 @@ from robusteval.cli.values import Section, as_json, plain_message, typed, typed_
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
+from robusteval.report import wording
 from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.folder import Run
 from robusteval.runs.resume import changed_error, changed_values
@@ -135,7 +136,7 @@ def as_arguments(config: dict[str, Any]) -> list[str]:
     return [f"--config={as_json(typed(config, SETTING_TYPES, ''))}"]
 
 
-def _with_configs_read(arguments: list[str]) -> list[str]:
+def with_configs_read(arguments: list[str]) -> list[str]:
     """Config files are read here, for their encodings and limits. Flags override them wherever they stand."""
     picker = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     picker.add_argument("-c", "--config", action="append", default=[])
@@ -154,12 +155,14 @@ def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | Non
 
 
 def test_command(arguments: list[str]) -> int:
-    command = Command("test", _with_configs_read(arguments))
+    command = Command("test", with_configs_read(arguments))
     run = run_test(command, shlex.join(["robusteval", "test", *arguments]))
     if run is None:
         return 0
     terminal.print_run(run)
     print(f"\nReport: {run.path / 'report.html'}")
+    if not run.summary["attacked"]:
+        raise InputError(wording.headline(run))
     missed = False
     for key in THRESHOLDS:
         limit, value = command.config[key], run.summary[key[4:]]
@@ -194,7 +197,7 @@ def _check_same_training(command: Command) -> None:
 
 
 def fit_command(arguments: list[str]) -> int:
-    command = Command("fit", _with_configs_read(arguments))
+    command = Command("fit", with_configs_read(arguments))
     checkpoint = run_fit(command)
     if command.trainer.is_global_zero:
         if (accuracy := command.trainer.callback_metrics.get("val_accuracy")) is not None:

@@ -43,11 +43,15 @@ class ImageData(LightningDataModule):
         train_count: int | None = None,
         val_count: int = 1000,
         augment: bool = False,
+        split: str | None = None,
+        image_column: str | None = None,
+        label_column: str | None = None,
     ) -> None:
         """
         Args:
-            source: A folder of pictures, an .npz file, mnist, cifar10 or torchvision:NAME.
-            labels: A CSV of file names and labels, for a folder.
+            source: A folder, an .npz or .parquet file, mnist, cifar10, torchvision:NAME or hf:NAME; in Python also
+                a datasets.Dataset.
+            labels: For a folder: a table of pictures and labels, or folders, filenames or none.
             root: Where torchvision keeps, or downloads, its data sets.
             count: How many images to attack. By default all.
             only_correct: Take only images that the model gets right, as the paper does.
@@ -57,17 +61,20 @@ class ImageData(LightningDataModule):
             indices: Take exactly these images.
             batch_size: Images attacked together, which is the most that an interruption loses; or trained together.
             num_workers: Processes that load images.
-            train_source: What `fit` trains on. By default `source` (for torchvision, its training split).
+            train_source: What `fit` trains on. By default `source` (its training split, if it has one).
             train_count: How many images `fit` trains on. By default all that validation leaves.
             val_count: Training images held out for validation; at most a fifth of them.
             augment: Shift training images by up to 4 pixels and mirror them.
+            split: The split to test. By default the first of test, val and train that has labels.
+            image_column: The column or array of the pictures, by title or position. By default found by content.
+            label_column: That of the labels.
         """
         super().__init__()
         check_count(batch_size, "batch_size")
         check_count(val_count, "val_count", least=0)
         if train_count is not None:
             check_count(train_count, "train_count")
-        self._load = functools.partial(load_images, root=root)
+        self._load = functools.partial(load_images, root=root, image_column=image_column, label_column=label_column)
         self._select = functools.partial(
             select_images,
             count=count,
@@ -77,7 +84,7 @@ class ImageData(LightningDataModule):
             offset=offset,
             indices=indices,
         )
-        self.source, self.labels, self.train_source = source, labels, train_source
+        self.source, self.labels, self.train_source, self.split = source, labels, train_source, split
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
         self.train_count, self.val_count, self.augment = train_count, val_count, augment
 
@@ -93,9 +100,9 @@ class ImageData(LightningDataModule):
         if (
             self.trainer
             and self.trainer.world_size > 1
-            and self.source.startswith(("mnist", "cifar10", "torchvision:"))
+            and str(self.source).startswith(("mnist", "cifar10", "torchvision:", "hf:"))
         ):
-            self._load(self.source)
+            self._load(self.source, self._model, labels=self.labels, split=self.split)
 
     def setup(self, stage: str) -> None:
         if stage not in ("fit", "validate"):
@@ -104,7 +111,7 @@ class ImageData(LightningDataModule):
             self.train_source or self.source, self._model, labels=None if self.train_source else self.labels, train=True
         )
         if images.labels is None:
-            raise InputError("Training needs labels: give a folder per class, a CSV of labels, or a `labels` array.")
+            raise InputError("Training needs labels: give a folder per class, a table of labels, or a `labels` array.")
         order = np.random.default_rng(self.seed).permutation(len(images)).tolist()
         held_out = min(self.val_count, len(images) // 5)
         self._validation = Selection(images, sorted(order[:held_out]))
@@ -121,7 +128,7 @@ class ImageData(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Any]:
         # Not in `setup`: only now is the model on its device, with any checkpoint loaded.
-        images: ImageSet = self._load(self.source, self._model, labels=self.labels)
+        images: ImageSet = self._load(self.source, self._model, labels=self.labels, split=self.split)
         return self._loader(self._select(images, self._model))
 
     def _loader(self, images: Selection, shuffle: bool = False) -> DataLoader[Any]:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from robusteval.checks import check_count
-from robusteval.data.folders import unreadable_error
-from robusteval.data.sets import ImageSet, Selection
+from robusteval.data.pictures import unreadable_error
+from robusteval.data.sets import ImageSet, Selection, sentences
 from robusteval.engine.batch import warn_if_near_chance
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.oracle import Oracle
@@ -65,8 +65,10 @@ def select_images(
         note = f"The images are {'a seeded sample of' if sample else 'the first'} {len(chosen)}"
         note += " that the model gets right" if only_correct else f" of {len(images):,}"
         note += f", from number {offset} on." if offset else "."
-    ordered = sorted(chosen)
-    return Selection(images, ordered, None if images.labels else [chosen[index] or 0 for index in ordered], note)
+    ordered, note = sorted(chosen), sentences(note, images.note)
+    return Selection(
+        images, ordered, None if images.labels else [max(chosen[index] or 0, 0) for index in ordered], note
+    )
 
 
 class _Screen:

@@ -13,6 +13,10 @@ from torch.utils.data import Dataset
 from robusteval.pixels import from_levels
 
 
+def sentences(*parts: str) -> str:
+    return " ".join(filter(None, parts))
+
+
 @dataclass
 class ImageSet(Dataset[dict[str, Any]]):
     """Items are dicts: `image` in [0, 1], `label`, `index` in the source, and `name`."""
@@ -22,6 +26,8 @@ class ImageSet(Dataset[dict[str, Any]]):
     labels: Sequence[int] | None
     names: Sequence[str] | None = None
     class_names: Sequence[str] | None = None
+    note: str = ""
+    """Where the labels came from and what was left out, for the terminal and the report."""
 
     def __len__(self) -> int:
         return self.count
@@ -47,7 +53,7 @@ class Selection(Dataset[dict[str, Any]]):
     predicted: list[int] | None = None
     """The model's own predictions, which serve as labels where the source has none."""
     note: str = ""
-    """How the images were chosen, for the report."""
+    """How the images were chosen, and the source's own note."""
 
     def __len__(self) -> int:
         return len(self.indices)

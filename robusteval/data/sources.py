@@ -1,4 +1,4 @@
-"""`load_images`: a folder, an `.npz` file or a torchvision data set, as one `ImageSet`."""
+"""`load_images`: any source of images, as one `ImageSet`."""
 
 from __future__ import annotations
 
@@ -6,106 +6,109 @@ import dataclasses
 import functools
 import inspect
 import os
-import zipfile
-import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
-from robusteval.data.classes import match_classes
+from robusteval.data.arrays import from_npz
+from robusteval.data.classes import ClassMatcher
 from robusteval.data.folders import from_folder
-from robusteval.data.pictures import prepared
-from robusteval.data.sets import ImageSet
+from robusteval.data.hugging_face import HUB_PREFIX, from_datasets, holds_dataset, is_dataset
+from robusteval.data.listing import Listing, remedy_for
+from robusteval.data.pictures import has_picture_extension, prepared
+from robusteval.data.sets import ImageSet, sentences
+from robusteval.data.table_rows import TABLE_EXTENSIONS
+from robusteval.data.wanted import Wanted, split_of
 from robusteval.errors import InputError, choices
-from robusteval.forms.images import as_tensor, checked_images
+from robusteval.forms.conventions import Conventions, conventions_of
 from robusteval.forms.labels import checked_classes
-from robusteval.models.classifier import Preprocessing, preprocessing_of
 
 MAX_UNPACKED_BYTES = 16 * 2**30
 DEMO_DIGITS = Path(__file__).parent.parent / "demo" / "digits.npz"
 CIFAR10_CLASSES = ("airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck")
-_IMAGE_KEYS = ("images", "x", "X", "data", "x_test", "arr_0")
-_LABEL_KEYS = ("labels", "y", "Y", "targets", "y_test", "arr_1")
+_SOURCES = "a folder of pictures, an .npz or .parquet file, mnist, cifar10, torchvision:NAME or hf:NAME"
 
 
 def load_images(
-    source: str | os.PathLike[str],
+    source: str | os.PathLike[str] | Any,
     model: object = None,
     *,
     labels: str | os.PathLike[str] | None = None,
     root: str | os.PathLike[str] = "data",
     train: bool = False,
+    split: str | None = None,
+    image_column: str | int | None = None,
+    label_column: str | int | None = None,
 ) -> ImageSet:
     """Images sized for `model`, with labels in its class order. docs/images.md describes each source.
 
+    The result's `note` says where the labels came from, and what was left out.
+
     Args:
-        source: A folder, an `.npz` file, `mnist`, `cifar10`, `torchvision:NAME` or `demo`.
+        source: A folder, an `.npz` or Parquet file, `mnist`, `cifar10`, `torchvision:NAME`, `hf:NAME`, `demo`, or a
+            `datasets.Dataset`.
         model: The model whose input size and class names apply.
-        labels: A CSV of file names and labels, for a folder.
+        labels: For a folder: a table of pictures and labels, or `folders`, `filenames` or `none`.
         root: Where torchvision keeps, or downloads, its data sets.
-        train: Take a torchvision data set's training split.
+        train: Take the training split.
+        split: The split to take. By default the first of test, val and train that has labels.
+        image_column: The column or array of the pictures, by title or by position from 1. By default found by content.
+        label_column: That of the labels.
     """
-    name, preprocessing = os.fspath(source), preprocessing_of(model)
-    path, root = Path(name).expanduser(), Path(root).expanduser()
+    conventions, root = conventions_of(model), Path(root).expanduser()
+    wanted = Wanted(split, train, *(None if column is None else str(column) for column in (image_column, label_column)))
+    if not (isinstance(source, (str, os.PathLike)) or is_dataset(source)):
+        raise InputError(f"The source is a {type(source).__name__}; give {_SOURCES}, or test with a DataLoader.")
+    name = "a data set" if is_dataset(source) else os.fspath(source)
+    path = Path(os.path.expanduser(name))
     is_named = name in ("demo", "mnist", "cifar10") or name.startswith("torchvision:")
-    if path.is_dir() and not is_named:
-        return from_folder(path, None if labels is None else Path(labels).expanduser(), preprocessing)
+    if not (is_named or is_dataset(source)) and os.path.isdir(path):
+        listing = Listing(path)
+        if labels is None and holds_dataset(listing):
+            return from_datasets(listing, conventions, wanted)
+        return from_folder(listing, labels, conventions, wanted)
     if labels is not None:
-        raise InputError(f"A CSV of labels goes with a folder of pictures, and '{name}' is not a folder.")
-    if name == "demo":
-        return _from_npz(DEMO_DIGITS, preprocessing)
-    if name == "cifar10" and (copy := root / "cifar10" / f"{'train' if train else 'test'}.npz").is_file():
-        return dataclasses.replace(_from_npz(copy, preprocessing), class_names=CIFAR10_CLASSES)
+        raise InputError(f"A table of labels goes with a folder of pictures, and '{name}' is not a folder.")
+    if is_dataset(source) or name.startswith(HUB_PREFIX):
+        return from_datasets(source if is_dataset(source) else name, conventions, wanted)
     if is_named:
-        return _from_torchvision(name.removeprefix("torchvision:"), root, train, preprocessing)
-    if path.suffix.lower() == ".npz" and path.is_file():
-        return _from_npz(path, preprocessing)
-    fault = "is not a supported source" if path.exists() else "does not exist"
-    raise InputError(f"'{name}' {fault}. Give a folder of pictures, an .npz file, mnist, cifar10 or torchvision:NAME.")
+        return _from_name(name, root, conventions, wanted)
+    if path.suffix.lower() == ".npz" and os.path.isfile(path):
+        return from_npz(path, conventions, wanted, MAX_UNPACKED_BYTES)
+    if path.suffix.lower() == ".parquet" and os.path.isfile(path):
+        return from_datasets(path, conventions, wanted)
+    if not os.path.exists(path):
+        raise InputError(f"'{name}' does not exist. Give {_SOURCES}.")
+    if has_picture_extension(name) or path.suffix.lower() in TABLE_EXTENSIONS:
+        raise InputError(f"'{name}' is one file. Give the folder of pictures as `source`, and a table as `labels`.")
+    raise InputError(f"'{name}' is not a supported source. {remedy_for([path.as_posix()]) or f'Give {_SOURCES}.'}")
 
 
-def _from_npz(path: Path, preprocessing: Preprocessing) -> ImageSet:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > MAX_UNPACKED_BYTES:
-            raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES // 2**30} GB")
-        with np.load(path, allow_pickle=False) as arrays:
-            images, labels, names = (
-                next((arrays[key] for key in keys if key in arrays), None)
-                for keys in (_IMAGE_KEYS, _LABEL_KEYS, ("names",))
-            )
-            if images is None:
-                raise ValueError(f"it has the arrays {list(arrays)}")
-    except (zipfile.BadZipFile, zlib.error, ValueError, OSError, EOFError, MemoryError) as error:
-        raise InputError(
-            f"Cannot use {path}: {error}. Save plain arrays with np.savez(images=..., labels=...)."
-        ) from error
-    stack = _channels_first(as_tensor(images, f"the images in {path}"), preprocessing)
-    for part in stack.split(1024):
-        checked_images(part, f"images in {path}")
-    if labels is not None and labels.dtype.kind in "US":
-        texts = labels.astype(str).ravel().tolist()
-        labels = list(map(match_classes(texts, preprocessing.class_names, path).__getitem__, texts))
-    if names is not None and names.shape != (len(stack),):
-        raise InputError(f"{path} has {names.size} names for {len(stack)} images; give one name per image.")
-    classes = None if labels is None else checked_classes(labels, len(stack), f"labels in {path}")
-    return ImageSet(stack.__getitem__, len(stack), classes, None if names is None else names.astype(str).tolist())
+def _from_name(name: str, root: Path, conventions: Conventions, wanted: Wanted) -> ImageSet:
+    if name == "demo":
+        return dataclasses.replace(from_npz(DEMO_DIGITS, conventions, wanted, MAX_UNPACKED_BYTES), note="")
+    train = wanted.train if wanted.split is None else split_of(wanted.split) == "train"
+    copy = root / "cifar10" / f"{'train' if train else 'test'}.npz"
+    if name == "cifar10" and wanted.split in (None, "train", "test") and copy.is_file():
+        images = from_npz(copy, conventions, Wanted(), MAX_UNPACKED_BYTES)
+        return _in_model_order(dataclasses.replace(images, class_names=CIFAR10_CLASSES), CIFAR10_CLASSES, conventions)
+    return _from_torchvision(name.removeprefix("torchvision:"), root, train, wanted.split, conventions)
 
 
-def _channels_first(stack: Tensor, preprocessing: Preprocessing) -> Tensor:
-    if stack.ndim == 3:
-        return stack[:, None]
-    if stack.ndim != 4 or stack.shape[1:] == preprocessing.input_shape:
-        return stack
-    return (
-        stack.permute(0, 3, 1, 2).contiguous() if stack.shape[3] in (1, 3) and stack.shape[1] not in (1, 3) else stack
-    )
+def _in_model_order(images: ImageSet, own_names: Sequence[str], conventions: Conventions) -> ImageSet:
+    """A data set numbers its own classes from 0, which need not be how the model numbers them."""
+    indices = ClassMatcher(conventions).renumbering(own_names) if conventions.class_names else None
+    if indices is None or images.labels is None or indices == list(range(len(indices))):
+        return images
+    if not all(label < len(indices) for label in images.labels):  # EMNIST's letters count from 1.
+        return images
+    note = sentences(images.note, "Its classes are matched to the model's by name.")
+    return dataclasses.replace(images, labels=[indices[label] for label in images.labels], note=note)
 
 
-def _from_torchvision(name: str, root: Path, train: bool, preprocessing: Preprocessing) -> ImageSet:
+def _from_torchvision(name: str, root: Path, train: bool, split: str | None, conventions: Conventions) -> ImageSet:
     import torchvision
 
     known = {entry.lower(): entry for entry in torchvision.datasets.__all__ if entry[0].isupper()}
@@ -114,7 +117,10 @@ def _from_torchvision(name: str, root: Path, train: bool, preprocessing: Preproc
     kind = getattr(torchvision.datasets, known[name.lower()])
     parameters = inspect.signature(kind).parameters
     held_out = "val" if kind.__name__ in ("ImageNet", "Imagenette", "Places365") else "test"
-    arguments: dict[str, Any] = {"train": train} if "train" in parameters else {"split": "train" if train else held_out}
+    if "train" in parameters and split not in (None, "train", "test"):
+        raise InputError(f"{kind.__name__} has no split '{split}'. Choose from: train, test.")
+    split = split or ("train" if train else held_out)
+    arguments: dict[str, Any] = {"train": train} if "train" in parameters else {"split": split}
     try:
         dataset = kind(str(root), **arguments, **({"download": True} if "download" in parameters else {}))
     except (RuntimeError, OSError, TypeError, ValueError) as error:
@@ -124,14 +130,15 @@ def _from_torchvision(name: str, root: Path, train: bool, preprocessing: Preproc
         ) from error
     stored = next((getattr(dataset, key) for key in ("targets", "labels", "_labels") if hasattr(dataset, key)), None)
     labels = checked_classes([item[1] for item in dataset] if stored is None else stored, len(dataset), "labels")
-    # A subset of ImageNet numbers its own classes from 0, which is not how the model numbers them.
-    if hasattr(dataset, "wnids") and len(preprocessing.class_names or ()) == 1000:
-        indices = match_classes(dataset.wnids, preprocessing.class_names, kind.__name__)
-        labels = [indices[dataset.wnids[label]] for label in labels]
     titles = [] if kind.__name__ == "MNIST" else getattr(dataset, "classes", [])
     names = [title if isinstance(title, str) else title[0] for title in titles]
-    return ImageSet(functools.partial(_item, dataset, preprocessing), len(dataset), labels, class_names=names or None)
+    read, note = (
+        functools.partial(_item, dataset, conventions),
+        f"The labels are those of {kind.__name__}'s {split} split.",
+    )
+    images = ImageSet(read, len(dataset), labels, class_names=names or None, note=note)
+    return _in_model_order(images, getattr(dataset, "wnids", names), conventions)
 
 
-def _item(dataset: Any, preprocessing: Preprocessing, index: int) -> Tensor:
-    return prepared(dataset[index][0], preprocessing)
+def _item(dataset: Any, conventions: Conventions, index: int) -> Tensor:
+    return prepared(dataset[index][0], conventions)

@@ -69,7 +69,8 @@ def _has_own_switch(module: nn.Module) -> bool:
     parameters = list(inspect.signature(module.train).parameters.values())
     required = [part for part in parameters[1:] if part.default is part.empty and part.kind != part.VAR_KEYWORD]
     return not required and any(
-        first.name in ("mode", "args", "training", "flag") or isinstance(first.default, bool) for first in parameters[:1]
+        first.name in ("mode", "args", "training", "flag") or isinstance(first.default, bool)
+        for first in parameters[:1]
     )
 
 

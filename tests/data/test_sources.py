@@ -92,7 +92,7 @@ def test_csv_as_people_save_it(content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("file,label\né.png,1".encode("cp1252"), "line 2.*UTF-8"),
+        ("file,label\né.png,1".encode("cp1252"), "line 2.*no picture.*UTF-8"),
         (b"file,label\nc.png,1", "line 2: 'c.png' is no picture"),
         (b"file,label\nb.png,", "line 2.*missing"),
         (b"file,label\nb.png,1\nb.png,0", "line 3.*another label"),

@@ -1,0 +1,133 @@
+"""The ways in which a file may be a table. Rows are streamed, so that memory does not grow with the file."""
+
+from __future__ import annotations
+
+import csv
+import functools
+import itertools
+import json
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from robusteval.data.label_choice import SAMPLE_ROWS
+from robusteval.data.pictures import EXTENSIONS
+from robusteval.errors import InputError, import_extra
+from robusteval.textfiles import TextFile
+
+MAX_TABLE_BYTES = 2**29
+MAX_JSON_BYTES = 2**26
+"""Lower, because a JSON document is parsed whole."""
+MAX_SAMPLE_CELLS = 200_000
+TABLE_EXTENSIONS = frozenset({".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".json", ".parquet"})
+_SPACED_NAME = re.compile(rf"(\S.*?(?:{'|'.join(map(re.escape, EXTENSIONS))}))\s+(.*)", re.IGNORECASE)
+
+Row = tuple[int, list[str]]
+"""The line, and the cells."""
+Dialect = Callable[[], Iterator[Row]]
+
+
+def dialects(path: Path) -> tuple[list[Dialect], bool]:
+    """Every reading worth trying, and whether the encoding was a guess."""
+    if path.suffix.lower() == ".parquet":
+        return [functools.partial(_from_objects, functools.partial(_parquet_objects, path))], False
+    file = TextFile(path, MAX_TABLE_BYTES)
+    start = "".join(line.strip()[:20] for line in itertools.islice(_content(file), 3))
+    found: list[Dialect]
+    if re.match(r'\{\s*["}]|\[\s*[\[{]', start):
+        found = [functools.partial(_from_objects, functools.partial(_json_objects, file))]
+    else:
+        found = [*(functools.partial(_delimited, file, mark) for mark in ",;\t|"), functools.partial(_spaced, file)]
+    return found, bool(file.legacy_line)
+
+
+def first_rows(dialect: Dialect) -> list[Row]:
+    rows, cells = [], 0
+    for row in itertools.islice(dialect(), SAMPLE_ROWS):
+        rows.append(row)
+        if (cells := cells + len(row[1]) + sum(map(len, row[1])) // 100) > MAX_SAMPLE_CELLS and len(rows) > 2:
+            break
+    return rows
+
+
+def _is_remark(line: str) -> bool:
+    return line.startswith(("```", "// "))
+
+
+def _content(file: TextFile) -> Iterator[str]:
+    return (line for line in file.lines() if line.strip() and not _is_remark(line))
+
+
+def _delimited(file: TextFile, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(file.lines(), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells) and (len(cells) > 1 or not cells[0].startswith(("```", "# "))):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise InputError(f"{file.path}, line {reader.line_num}: {error}. Check its quotes.") from error
+
+
+def _spaced(file: TextFile) -> Iterator[Row]:
+    """Caffe's lists. A file's name may hold spaces, and so may a class's."""
+    for number, line in enumerate(file.lines(), 1):
+        if (line := line.strip()) and not line.startswith(("```", "# ")):
+            if named := len(line) < 1000 and _SPACED_NAME.fullmatch(line):
+                rest = named[2].split()
+                yield number, [named[1], *(rest if any(map(str.isdigit, rest)) else [named[2]])]
+            else:
+                yield number, line.split()
+
+
+def _from_objects(objects: Callable[[], Iterator[tuple[int, Any]]]) -> Iterator[Row]:
+    first = itertools.islice(objects(), SAMPLE_ROWS)
+    keys = list(dict.fromkeys(key for _, item in first if isinstance(item, dict) for key in item))[:SAMPLE_ROWS]
+    if keys:
+        yield 0, keys
+    for line, item in objects():
+        values = map(item.get, keys) if isinstance(item, dict) else item if isinstance(item, list) else [item]
+        yield line, [_as_cell(value) for value in values]
+
+
+def _as_cell(value: Any) -> str:
+    value = value[0] if isinstance(value, list) and len(value) == 1 else value
+    return "" if value is None else str(value).strip()
+
+
+def _json_objects(file: TextFile) -> Iterator[tuple[int, Any]]:
+    """One object on each line, or one document: a list of them, or a mapping from pictures to labels."""
+    first = [line.strip() for line in itertools.islice(_content(file), 2)]
+    is_lines = file.path.suffix.lower() in (".jsonl", ".ndjson") and not first[0].startswith("[")
+    if is_lines or (len(first) == 2 and first[0].endswith("}") and first[1].startswith("{")):
+        for number, line in enumerate(file.lines(), 1):
+            if line.strip() and not _is_remark(line):
+                yield number, _parsed(line, f"{file.path}, line {number}")
+        return
+    if file.size > MAX_JSON_BYTES:
+        raise InputError(f"{file.path} is over the limit of {MAX_JSON_BYTES // 2**20} MB. Save it as JSONL or CSV.")
+    content = _parsed(file.text(), file.path)
+    if isinstance(content, dict):
+        lists = [value for value in content.values() if isinstance(value, list)]
+        content = lists[0] if len(lists) == len(content) == 1 else [list(pair) for pair in content.items()]
+    yield from enumerate(content, 1)
+
+
+def _parsed(text: str, origin: object) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{origin} is not valid JSON: {error}. Correct it.") from error
+
+
+def _parquet_objects(path: Path) -> Iterator[tuple[int, Any]]:
+    parquet = import_extra("pyarrow.parquet", "datasets")
+    try:
+        with parquet.ParquetFile(path) as file:
+            groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+            if sum(group.total_byte_size for group in groups) > MAX_TABLE_BYTES:
+                raise ValueError(f"it unpacks to more than the limit of {MAX_TABLE_BYTES // 2**20} MB")
+            yield from enumerate((row for batch in file.iter_batches(1024) for row in batch.to_pylist()), 1)
+    except Exception as error:  # Arrow has a dozen kinds.
+        raise InputError(f"Cannot read {path}: {error}. Save the labels as CSV.") from error
