@@ -1,13 +1,15 @@
 VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
+# MLServer pins its own dependencies, so it gets an environment of its own. The tests look for it here.
+MLSERVER := $(VENV)/mlserver
 
 .PHONY: demo test lint
 
 demo: $(VENV)/.installed
 	$(BIN)/robusteval demo
 
-test: lint
+test: lint $(MLSERVER)/.installed
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
@@ -26,3 +28,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(MLSERVER)/.installed: tests/serving/mlserver/requirements.txt | $(BIN)/python
+	$(PYTHON) -m venv $(MLSERVER)
+	$(MLSERVER)/bin/python -m pip install --quiet --requirement $<
+	touch $@

@@ -18,7 +18,10 @@ from robusteval.records import Record
 from robusteval.runs import folder as files
 from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.folder import Manifest, Run
+from robusteval.runs.journal import FileJournal, discard_journal
 from robusteval.runs.resume import changed_values, check_resumable
+from robusteval.runs.traffic import TrafficLog, discard_traffic
+from robusteval.serving.network import ServedNetwork
 
 
 class Claim:
@@ -29,6 +32,8 @@ class Claim:
         self._lock = contextlib.ExitStack()
         self._is_open = self._reads_as_finished = False
         self._stored: set[int] = set()
+        self._journal: FileJournal | None = None
+        self._traffic: TrafficLog | None = None
 
     def open(self, manifest: Manifest, config: dict[str, Any]) -> dict[int, Record]:
         """Proves that the folder is this run's, on every process, and returns its records."""
@@ -37,6 +42,12 @@ class Claim:
         self._prove_shared()
         together(lambda: self._first and self._begin(manifest, config))
         return together(self._read)
+
+    def keep_answers(self, service: ServedNetwork | None) -> FileJournal:
+        """From now on, what the model says is on disk at once."""
+        self._traffic = together(lambda: service and TrafficLog(self.folder, service))
+        self._journal = FileJournal(self.folder)
+        return self._journal
 
     def _prove_shared(self) -> None:
         """A file that no earlier run or copy can hold. Its name is new too, which gets past NFS's caches."""
@@ -56,6 +67,10 @@ class Claim:
 
     def _begin(self, manifest: Manifest, config: dict[str, Any]) -> None:
         if not check_resumable(self.folder, manifest):
+            earlier = files.read_manifest(self.folder) if (self.folder / "run.json").exists() else None
+            if earlier is None or earlier.model_fingerprint != manifest.model_fingerprint:
+                discard_journal(self.folder)  # Under other settings, the same model's answers would still hold.
+                discard_traffic(self.folder)
             write_atomically(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
             files.write_manifest(self.folder, manifest)
         for leftover in self.folder.rglob(".*.partial"):
@@ -78,6 +93,8 @@ class Claim:
     def add(self, records: list[Record], originals: Tensor, examples: Tensor) -> None:
         self._reopen()
         files.write_batch(self.folder, records, originals, examples)
+        if self._journal:
+            self._journal.batch_saved()
 
     def _reopen(self) -> None:
         if self._reads_as_finished:
@@ -94,6 +111,8 @@ class Claim:
             files.write_manifest(self.folder, manifest)
         run = Run(self.folder, manifest, list(records.values()), complete=True)
         files.write_tables(run)
+        self._stop_keeping()
+        discard_journal(self.folder)
         if unmet := len(self._stored - records.keys()):
             message = f"{self.folder} also holds {unmet} images that this test did not meet. They are in no figure."
             warnings.warn(message, RobustevalWarning, stacklevel=2)
@@ -105,7 +124,12 @@ class Claim:
                 files.write_tables(files.load_run(self.folder))
 
     def release(self) -> None:
-        self._lock.close()
+        with self._lock, contextlib.suppress(OSError):
+            self._stop_keeping()
+
+    def _stop_keeping(self) -> None:
+        for keeper in filter(None, (self._journal, self._traffic)):
+            keeper.close()
 
 
 def _check_same_test(manifest: Manifest) -> None:

@@ -34,7 +34,7 @@ class QueryProgress(Callback):
         images = None if None in rows else sum(filter(None, rows))
         self._bar = tqdm(
             desc=pl_module.settings.attack,
-            total=images and images * pl_module.settings.queries,
+            total=images and images * pl_module.settings.queries_to_go,
             unit=" queries",
             unit_scale=True,
             smoothing=0.05,

@@ -21,6 +21,7 @@ from robusteval.module import RobustnessModule
 from robusteval.pixels import image_digest
 from robusteval.report import write_report
 from robusteval.runs.folder import Manifest, Run
+from robusteval.serving.network import served_network
 
 from .claim import Claim
 
@@ -80,6 +81,7 @@ class RunWriter(Callback):
             self._claims.append(claim)
             manifest = self._manifest(pl_module, evaluation)
             evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))
+            evaluation.journal = claim.keep_answers(served_network(pl_module.model))
 
     def _manifest(self, module: RobustnessModule, evaluation: Evaluation) -> Manifest:
         plan, pool = evaluation.plan, evaluation.pool

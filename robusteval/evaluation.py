@@ -16,6 +16,7 @@ from robusteval.data.ranks import gather
 from robusteval.engine.batch import NearChanceWarning, warn_if_near_chance
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
+from robusteval.engine.replay import Journal
 from robusteval.engine.run import attack_batch
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import RobustevalWarning
@@ -39,6 +40,7 @@ class Evaluation:
         self.records = records
         """By data-set index. One that was stored earlier counts only if this test meets its image and label."""
         self.summary: dict[str, float] = {}
+        self.journal: Journal | None = None
         self._pool_is_ours, self._pool_is_compared = given_pool is None, False
         self._met: set[int] = set()
 
@@ -118,7 +120,12 @@ def _warn_of_repeats(records: list[Record]) -> None:
 
 
 def evaluate(
-    model: Model, batch: Batch, settings: Settings, pool: Pool | None, progress: Progress | None
+    model: Model,
+    batch: Batch,
+    settings: Settings,
+    pool: Pool | None,
+    progress: Progress | None,
+    journal: Journal | None = None,
 ) -> tuple[list[Record], Tensor]:
     """The batch's records, and its examples as floats. Without labels, the model's own predictions stand in."""
     if not len(batch):
@@ -132,7 +139,7 @@ def evaluate(
         else:
             # First, so that a model without gradients is refused before hours of queries.
             reference = reference_batch(model, batch, settings) if settings.reference else None
-            result = attack_batch(model, batch, settings, pool, progress)
+            result = attack_batch(model, batch, settings, pool, progress, journal)
     return make_records(result, batch, settings, reference), result.adversarial
 
 

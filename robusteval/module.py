@@ -25,6 +25,7 @@ from robusteval.forms.answers import Model, scores_or_labels
 from robusteval.forms.batch import Batch
 from robusteval.models.classifier import preprocessing_of
 from robusteval.records import Record
+from robusteval.serving.network import served_network
 from robusteval.settings import checked_settings
 
 
@@ -103,6 +104,7 @@ class RobustnessModule(LightningModule):
         if trainer.state.fn != TrainerFn.TESTING:
             return []
         wanted = {
+            "forecast.RequestForecast": served_network(self.model) is not None,
             "QueryProgress": trainer.progress_bar_callback is not None,
             "WandbDashboard": any(isinstance(logger, WandbLogger) for logger in trainer.loggers),
             "peers.PeerWatch": trainer.world_size > 1,
@@ -144,13 +146,13 @@ class RobustnessModule(LightningModule):
         """Returns the new `records`, with their `originals` and `examples`, for callbacks to save or show."""
         evaluation = self.evaluations()[dataloader_idx]
         todo, passed_over = evaluation.pending(batch, batch_idx)
-        self._report(0, passed_over * self.settings.queries)
+        self._report(0, passed_over * self.settings.queries_to_go)
         records, examples = self.attack_pending(todo, evaluation)
         evaluation.records.update((record.index, record) for record in records)
         return {"records": records, "originals": todo.images, "examples": examples}
 
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
-        return evaluate(self.model, todo, self.settings, evaluation.pool_for(todo), self._report)
+        return evaluate(self.model, todo, self.settings, evaluation.pool_for(todo), self._report, evaluation.journal)
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.

@@ -41,11 +41,17 @@ class Settings:
     reference: bool = False
     fixed_epsilon: bool = False
     anytime: bool = False
+    extended_from: list[int] | None = None
+    """The budgets of the runs that this one goes on from."""
 
     method: Attack | None = field(default=None, compare=False, repr=False)
     """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
     query_batch_size: int | str | None = field(default=None, compare=False)
     accelerate: str = field(default="auto", compare=False)
+
+    @property
+    def queries_to_go(self) -> int:
+        return self.queries - max(self.extended_from or [0])
 
     def stored(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
@@ -61,6 +67,7 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
     check_choice(asked.accelerate, "accelerate", ACCELERATE_MODES)
     if asked.query_batch_size not in (None, "timed"):
         check_count(asked.query_batch_size, "query_batch_size")
+    rounds_input = getattr(arguments.get("model"), "rounds_input", False)  # Steps that it cannot see would be wasted.
     plain = dataclasses.replace(
         asked,
         attack_options=dict(asked.attack_options or {}),
@@ -68,6 +75,7 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
         epsilon=None if asked.epsilon is None else float(asked.epsilon),
         targets=_plain_targets(asked.targets),
         seed=int(asked.seed),
+        quantize="queries" if rounds_input and asked.quantize == "auto" else asked.quantize,
     )
     norm = norm_name(arguments.get("norm"))
     settings = _white_box(plain, norm) if plain.attack == WHITE_BOX else _hard_label(plain, norm)

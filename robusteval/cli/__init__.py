@@ -15,6 +15,7 @@ COMMANDS = {
     "test": ("lightning", "attack a model, and write a run folder with a report"),
     "fit": ("lightning", "train a model"),
     "compare": ("compare", "run a grid of attacks, models and budgets, or compare finished runs"),
+    "extend": ("extend", "go on from a finished run's examples to a larger budget"),
     "report": ("folders", "write a run's report again"),
     "verify": ("folders", "ask the model about a run's examples again, and recount every figure"),
     "attacks": ("listing", "list the attacks and their options"),

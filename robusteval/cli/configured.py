@@ -45,12 +45,13 @@ class ConfiguredModule(RobustnessModule):
         abstain: int | str | None = None,
         abstention_fools: bool | None = None,
         randomised: bool | None = None,
+        front_end: dict[str, int | None] | None = None,
     ) -> None:
         """
         Args:
-            source: torchvision:NAME, timm/NAME, a Hugging Face name, a class path, or an .onnx or .pt2 file.
+            source: torchvision:NAME, timm/NAME, a Hugging Face name, a class path, an .onnx or .pt2 file, or a URL.
             weights: A state dict, a safetensors file or a Lightning checkpoint.
-            arguments: Passed to the model's class.
+            arguments: Passed to the model's class. For a URL: concurrency, rate and others, as in docs/serving.md.
             mean: The normalisation's mean per channel, where the source does not know it.
             std: The normalisation's deviation per channel.
             input_shape: Channels, height and width.
@@ -77,6 +78,7 @@ class ConfiguredModule(RobustnessModule):
             abstain: A class number or a name that means no answer. Negative labels always do.
             abstention_fools: Count an abstention as a success.
             randomised: Whether the same image can get different answers. By default that is noticed.
+            front_end: Steps before the model: resize, bits and jpeg, as in --model.front_end.jpeg 75.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         attack_options = dict(attack_options or {})

@@ -8,14 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from robusteval.cli import terminal
-from robusteval.models.loading import load_model
+from robusteval.errors import InputError
 from robusteval.report import write_report
 from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
 from robusteval.runs.folder import load_run
+from robusteval.runs.stored_model import check_attacked, stored_model
+from robusteval.runs.survival import measure_survival
 from robusteval.runs.verify import faults_of
 from robusteval.runs.verify_tables import restore_records
 
 SHOWN_FAULTS = 30
+
+
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", help="the model's source, if it is a URL, has moved, or the run was made in Python")
+    parser.add_argument("--weights", help="the weights file, likewise")
 
 
 def report_command(arguments: list[str]) -> int:
@@ -23,7 +30,19 @@ def report_command(arguments: list[str]) -> int:
         "robusteval report", description="Write report.html again, also for an unfinished run."
     )
     parser.add_argument("run", type=Path, help="a run folder, or a comparison's folder")
-    folder = parser.parse_args(arguments).run
+    parser.add_argument(
+        "--jpeg_survival", action="store_true", help="ask the model which examples survive JPEG: two rows each"
+    )
+    add_model_flags(parser)
+    options = parser.parse_args(arguments)
+    folder = options.run
+    if (options.model or options.weights) and not options.jpeg_survival:
+        raise InputError("Only --jpeg_survival asks the model. Add it, or leave --model and --weights out.")
+    if options.jpeg_survival:
+        run = load_run(folder)
+        model = stored_model(run, options.model, options.weights)
+        check_attacked(run, model, named=bool(options.model or options.weights))
+        measure_survival(run, model)
     if (folder / LAYOUT_FILE).is_file():
         page = write_comparison(load_comparison(folder), folder)
     else:
@@ -42,8 +61,7 @@ def verify_command(arguments: list[str]) -> int:
         "It imports the model class that the folder names.",
     )
     parser.add_argument("run", type=Path, help="a run folder, or a folder of them, such as a comparison's")
-    parser.add_argument("--model", help="the model's source, if it has moved or the run was made in Python")
-    parser.add_argument("--weights", help="the weights file, likewise")
+    add_model_flags(parser)
     options = parser.parse_args(arguments)
     given = {key: value for key, value in (("source", options.model), ("weights", options.weights)) if value}
     folders = sorted(manifest.parent for manifest in options.run.rglob("run.json")) or [options.run]
@@ -54,8 +72,7 @@ def verify_command(arguments: list[str]) -> int:
 
 def _verify(folder: Path, given: dict[str, Any]) -> int:
     run = load_run(folder)
-    spec = (run.manifest.model_spec or {}) | given
-    faults = faults_of(run, load_model(**spec) if given and "source" in spec else None)
+    faults = faults_of(run, stored_model(run, **given) if given else None)
     for fault in faults[:SHOWN_FAULTS]:
         print(fault, file=sys.stderr)
     if faults:

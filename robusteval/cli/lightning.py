@@ -26,10 +26,11 @@ from robusteval.cli.values import Section, as_json, plain_message, typed, typed_
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
-from robusteval.report import wording
+from robusteval.report import wording, write_report
 from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.folder import Run
 from robusteval.runs.resume import changed_error, changed_values
+from robusteval.runs.survival import measure_survival
 from robusteval.textfiles import read_yaml
 
 THRESHOLD_MISSED = 3
@@ -90,6 +91,9 @@ class Command(LightningCLI):
         parser.add_argument("--wandb_project", type=str, default="robusteval", help="The W&B project.")
         parser.add_argument("--wandb_group", type=str | None, help="The W&B group.")
         if self.name == "test":
+            parser.add_argument(
+                "--jpeg_survival", action="store_true", help="Ask which examples survive JPEG: two more rows each."
+            )
             for key in THRESHOLDS:
                 side = "under" if key.startswith("min") else "over"
                 parser.add_argument(
@@ -151,6 +155,10 @@ def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | Non
     command.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
     with command.running():
         command.trainer.test(command.model, datamodule=command.datamodule, verbose=False)
+    if writer.run and command.config.jpeg_survival:
+        measure_survival(writer.run, command.model.model)
+        if report:
+            write_report(writer.run)
     return writer.run
 
 

@@ -46,6 +46,8 @@ class Oracle:
         """Known once the model has returned scores, or has named its classes."""
         self.draws_random_numbers = False
         """Its first call moved a random generator on, so its answers may vary."""
+        self.witnesses: list[float] | None = None
+        """While it is a list, it gets each row's lowest score, or its label: a number to know the model again by."""
         self._held = held_by(model)
         self._is_remote = remote_of(model) is not None
         # torch.compile would trace the watcher, and compile again for every call.
@@ -134,7 +136,10 @@ class Oracle:
         """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy."""
         # In the caller's mode, not the scheduler's: whatever the model caches must stay fit for training.
         with torch.inference_mode(self._in_inference_mode), torch.no_grad():
-            return predicted_labels(self.scores(rows, model), self.conventions)
+            values = self.scores(rows, model)
+            if self.witnesses is not None:
+                self.witnesses += (values.amin(1) if values.ndim == 2 else values).tolist()
+            return predicted_labels(values, self.conventions)
 
     def predict(self, images: Tensor, names: list[str], batch_size: int) -> list[int]:
         """Checked labels of whole images. A shape that the model refuses is explained here, before any attack."""

@@ -6,8 +6,10 @@ known by a key made from its content: one that the journal holds is answered fro
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -15,8 +17,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from robusteval.engine.oracle import Oracle
+from robusteval.errors import RobustevalWarning
+
 Ask = Callable[[Tensor], Tensor]
 """From rows to their float labels."""
+
+IN_BATCH, ALONE, WITNESS = 1, 2, 3
+"""Added to a key, to keep the kinds of entry apart."""
+WITNESS_TOLERANCE = 0.01
 
 
 class Journal(Protocol):
@@ -25,6 +34,9 @@ class Journal(Protocol):
 
     def note(self, keys: NDArray[np.int64], labels: NDArray[np.float32]) -> None:
         """Keep new answers. Any thread may call this."""
+
+    def forget(self) -> None:
+        """Drop what earlier processes left."""
 
 
 class Question:
@@ -35,7 +47,7 @@ class Question:
         self.replayed = False
         if journal is not None:
             # A confirmation is never answered by what a faster copy said of the same image in a batch.
-            self._keys = row_keys(rows) + (2 if alone else 1)
+            self._keys = row_keys(rows) + (ALONE if alone else IN_BATCH)
             self._labels = journal.recall(self._keys)
             self._open = np.isnan(self._labels)
             self.replayed = not self._open.all()
@@ -51,6 +63,30 @@ class Question:
             if not self.replayed:
                 return fresh
         return torch.from_numpy(self._labels).to(rows.device)
+
+
+@contextlib.contextmanager
+def witnessed(oracle: Oracle, originals: Tensor, journal: Journal | None) -> Iterator[None]:
+    """Around the clean predictions. They show, at no cost, what a fingerprint misses: edited code, a new deployment."""
+    witnesses: list[float] = []
+    oracle.witnesses = None if journal is None else witnesses
+    try:
+        yield
+    finally:
+        oracle.witnesses = None
+    if journal is not None and not (oracle.draws_random_numbers or oracle.conventions.randomised):
+        _compare(journal, row_keys(originals) + WITNESS, np.array(witnesses[: len(originals)], np.float32))
+
+
+def _compare(journal: Journal, keys: NDArray[np.int64], now: NDArray[np.float32]) -> None:
+    before = journal.recall(keys)
+    known = ~np.isnan(before)
+    if 2 * np.isclose(before[known], now[known], WITNESS_TOLERANCE, 0).sum() < known.sum():
+        message = "The model's outputs are not what they were before the interruption, so the journal is dropped."
+        warnings.warn(message, RobustevalWarning, stacklevel=2)
+        journal.forget()
+        known[:] = False
+    journal.note(keys[~known], now[~known])
 
 
 def row_keys(rows: Tensor) -> NDArray[np.int64]:

@@ -19,7 +19,7 @@ from robusteval.engine.finish import Requests, attack_and_confirm
 from robusteval.engine.ledger import Ledger, curve_queries
 from robusteval.engine.oracle import eval_mode
 from robusteval.engine.overlap import scheduler_for
-from robusteval.engine.replay import Journal
+from robusteval.engine.replay import Journal, witnessed
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
 from robusteval.engine.scheduler import Job, Progress
 from robusteval.engine.targets import image_seeds
@@ -89,7 +89,8 @@ def attack_batch(
         originals.shape[1:].numel(), oracle.device
     )
     with oracle.ready(), eval_mode(getattr(method, "surrogate", None)):
-        outcomes = placed.classify(rows)
+        with witnessed(oracle, originals, journal):
+            outcomes = placed.classify(rows)
         if progress:
             progress(0, len(outcomes) * settings.queries)
         if len(outcomes) < len(batch):

@@ -11,6 +11,7 @@ from robusteval.forms.answers import Model, scores_or_labels
 from robusteval.forms.conventions import Conventions, conventions_of
 from robusteval.forms.statistics import per_channel
 from robusteval.models.fingerprints import fingerprint as fingerprint
+from robusteval.models.front_end import FrontEnd
 
 # The first release's names.
 Preprocessing = Conventions
@@ -24,8 +25,15 @@ class Classifier(nn.Module):
     mean: Tensor | None
     std: Tensor | None
 
-    def __init__(self, network: Model, preprocessing: Conventions, spec: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        network: Model,
+        preprocessing: Conventions,
+        spec: dict[str, Any] | None = None,
+        front_end: FrontEnd | None = None,
+    ) -> None:
         super().__init__()
+        self.front_end = front_end
         self.network = network
         self.preprocessing = preprocessing
         self.spec = spec
@@ -41,8 +49,15 @@ class Classifier(nn.Module):
     def conventions(self) -> Conventions:
         return self.preprocessing
 
+    @property
+    def rounds_input(self) -> bool:
+        """It sees nothing finer than 8 bits."""
+        return getattr(self.front_end or self.network, "rounds_input", False)
+
     def network_input(self, images: Tensor) -> Tensor:
         conventions = self.conventions
+        if self.front_end is not None:
+            images = self.front_end(images)
         if conventions.channel_order == "bgr" and images.shape[1] >= 3:
             images = torch.cat([images[:, :3].flip(1), images[:, 3:]], 1)
         if conventions.input_range != (0, 1):

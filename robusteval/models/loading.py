@@ -19,8 +19,11 @@ from robusteval.models import hubs
 from robusteval.models.class_names import ClassSource, read_classes
 from robusteval.models.classifier import Classifier
 from robusteval.models.exported import ExportedNetwork, OnnxNetwork
+from robusteval.models.front_end import FrontEnd
 from robusteval.models.networks import SmallNet
 from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_tensors
+from robusteval.serving.network import ServedNetwork
+from robusteval.serving.options import is_url
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
 _EXPORTED = {".onnx": OnnxNetwork, ".pt2": ExportedNetwork}
@@ -46,14 +49,15 @@ def load_model(
     abstain: str | int | None = None,
     abstention_fools: bool | None = None,
     randomised: bool | None = None,
+    front_end: Mapping[str, int] | None = None,
 ) -> Classifier:
     """Load a classifier that takes RGB images in [0, 1], in eval mode. docs/models.md has an example of each source.
 
     Args:
         source: `torchvision:NAME`, `timm/NAME`, a Hugging Face name or folder, a class path, an `.onnx` or `.pt2`
-            file, `demo`, or a callable.
+            file, a service's URL, `demo`, or a callable.
         weights: A state dict, a safetensors file or a Lightning checkpoint.
-        arguments: Passed to the class or to the library that builds the network.
+        arguments: Passed to the class or to the library that builds the network. For a URL, see docs/serving.md.
         mean: The normalisation's mean, in the network's range and channel order. Like all arguments below, it
             overrides what the source knows.
         std: The normalisation's deviation.
@@ -68,6 +72,7 @@ def load_model(
         abstain: A class number or a name that means "I don't know". None and negative labels always do.
         abstention_fools: Count an abstention as a success of an untargeted attack.
         randomised: Whether the same image can get different answers. By default that is noticed.
+        front_end: Steps before the model, such as {"jpeg": 75}: `resize`, `bits` and `jpeg`, in that order.
     """
     given = {name: value for name, value in locals().items() if name in _CONVENTIONS and value is not None}
     weights = DEMO_WEIGHTS if source == "demo" and weights is None else weights
@@ -75,19 +80,23 @@ def load_model(
     names, ids = read_classes(classes)
     if callable(source):
         network, known = source, conventions_of(source)
+    elif is_url(source):
+        network = ServedNetwork(source := str(source), arguments or {}, names)
+        known = network.conventions
     else:
         source = os.path.expanduser(source)
         network, known = _build(source, arguments or {}, checkpoint)
+    front = FrontEnd(front_end) if front_end else network.front_end if type(network) is Classifier else None
     network, known = _unwrapped(network, known)
     if weights is not None and checkpoint is not None:
-        if not isinstance(network, nn.Module) or isinstance(network, tuple(_EXPORTED.values())):
+        if not isinstance(network, nn.Module) or isinstance(network, (*_EXPORTED.values(), ServedNetwork)):
             raise InputError("This model cannot take a weights file; leave `weights` out.")
         load_weights(network, checkpoint, Path(weights))
     conventions = _overridden(known, given | ({"class_names": names, "class_ids": ids} if names else {}))
     if callable(source):
-        return Classifier(network, conventions)  # The caller's own object keeps its mode.
+        return Classifier(network, conventions, None, front)  # The caller's own object keeps its mode.
     spec = {
-        "source": str(Path(source).resolve()) if source != "demo" and Path(source).exists() else source,
+        "source": str(Path(source).resolve()) if source != "demo" and os.path.exists(source) else source,
         "weights": None if weights in (None, DEMO_WEIGHTS) else str(Path(str(weights)).expanduser().resolve()),
         "arguments": arguments,
         "classes": "imagenet" if isinstance(classes, str) and classes == "imagenet" else names or None,
@@ -95,7 +104,7 @@ def load_model(
     }
     for name in given:
         spec[name] = list(value) if isinstance(value := getattr(conventions, name), tuple) else value
-    return Classifier(network, conventions, spec).eval()
+    return Classifier(network, conventions, spec | ({"front_end": front.steps} if front else {}), front).eval()
 
 
 def _unwrapped(network: Model, known: Conventions) -> tuple[Model, Conventions]:

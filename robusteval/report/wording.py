@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robusteval.metrics import median, within_epsilon
 from robusteval.records import Record, Settings, column, curves, queries_to_success, summarise
+from robusteval.report import deployment
 from robusteval.report.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
 from robusteval.runs.folder import Run
 from robusteval.whitebox.reference import WHITE_BOX
@@ -189,6 +190,7 @@ def cautions(run: Run) -> list[str]:
             f"This run was resumed after an upgrade, and mixes revisions {' and '.join(map(str, revisions))} of "
             f"{settings.attack}; records.csv gives each image's. For one revision alone, run again into a new folder."
         )
+    notes += deployment.notes(run)
     if run.manifest.self_labelled:
         notes.append(
             "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."
@@ -199,7 +201,7 @@ def cautions(run: Run) -> list[str]:
         if (fall := 1 - float(middle[-1] / middle[halfway])) > STILL_FALLING:
             notes.append(
                 f"The distance was still falling: by {100 * fall:.0f} % over the second half of the budget. "
-                "More queries would show the model to be more fragile."
+                "More queries would show the model to be more fragile; `robusteval extend` goes on from here."
             )
     if missing := run.summary["attacked"] - run.summary["found"]:
         notes.append(

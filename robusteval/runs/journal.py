@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-FOLDER = "journal"
+FOLDER, _FILES = "journal", "[0-9]*-*.bin"
 # The seal tells an entry from what a power cut may leave at the end of a file.
 ENTRY = np.dtype([("key", "<i8"), ("label", "<f4"), ("seal", "<u4")])
 
@@ -21,7 +21,8 @@ class FileJournal:
 
     def __init__(self, run_folder: Path) -> None:
         self._folder = run_folder / FOLDER
-        earlier = np.concatenate([np.zeros(0, ENTRY), *map(_entries, sorted(self._folder.glob("*.bin")))])
+        self._earlier_files = sorted(self._folder.glob(_FILES))
+        earlier = np.concatenate([np.zeros(0, ENTRY), *map(_entries, self._earlier_files)])
         order = earlier["key"].argsort(kind="stable")
         self._keys, self._labels = earlier["key"][order], earlier["label"][order]
         self._given = np.zeros(len(order), np.int32)
@@ -50,6 +51,11 @@ class FileJournal:
             self._file.write(entries.tobytes())
             self._file.flush()  # Once the system has it, it outlives the process.
 
+    def forget(self) -> None:
+        self._keys = self._keys[:0]
+        for path in self._earlier_files:
+            path.unlink(missing_ok=True)
+
     def batch_saved(self) -> None:
         """The records now hold all that this process's file does."""
         if (file := self._file) is not None:
@@ -65,7 +71,7 @@ class FileJournal:
 def discard_journal(run_folder: Path) -> None:
     """For a run that is complete, and for a folder that another run takes over."""
     folder = run_folder / FOLDER
-    for path in folder.glob("[0-9]*-*.bin"):
+    for path in folder.glob(_FILES):
         path.unlink(missing_ok=True)
     if folder.is_dir() and not any(folder.iterdir()):
         folder.rmdir()
@@ -77,8 +83,8 @@ def _entries(path: Path) -> NDArray[np.void]:
     except FileNotFoundError:  # Another process has saved its batch meanwhile.
         content = b""
     entries = np.frombuffer(content, ENTRY, len(content) // ENTRY.itemsize)
-    # An answer that stopped the run, such as NaN, is asked for again.
-    return entries[(entries["seal"] == _seals(entries)) & (entries["label"] == entries["label"].round())]
+    # A NaN stopped the run, and is asked for again.
+    return entries[(entries["seal"] == _seals(entries)) & ~np.isnan(entries["label"])]
 
 
 def _seals(entries: NDArray[np.void]) -> NDArray[np.uint32]:

@@ -12,9 +12,9 @@ from robusteval.engine.result import MISCLASSIFIED, measure
 from robusteval.errors import InputError
 from robusteval.forms.answers import Model
 from robusteval.models.classifier import fingerprint
-from robusteval.models.loading import load_model
 from robusteval.records import Record
 from robusteval.runs.folder import Run, load_run
+from robusteval.runs.stored_model import stored_model
 from robusteval.runs.verify_tables import same_number, table_faults
 
 
@@ -25,24 +25,24 @@ def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> li
 
 def faults_of(run: Run, model: Model | None) -> list[str]:
     if model is None:
-        if run.manifest.model_spec is None:
-            raise InputError(
-                f"{run.path} was made in Python with a model that cannot be loaded by name. "
-                "Give --model and --weights, or call robusteval.verify_run(folder, model)."
-            )
-        model = load_model(**run.manifest.model_spec)
+        model = stored_model(run)
         changed = fingerprint(model) != run.manifest.model_fingerprint
     else:
         changed = False  # The caller may have wrapped it differently; its answers decide.
     faults = ["The model's weights are not those that were attacked."] if changed else []
     if not run.complete:
         faults.append("The run is unfinished. Run the same command again to finish it.")
+    return faults + image_faults(run, model) + (list(table_faults(run)) if run.complete else [])
+
+
+def image_faults(run: Run, model: Model) -> list[str]:
+    faults = []
     for record in run.records:
         try:
             faults += [f"Image {record.name}: {fault}." for fault in _image_faults(run, record, model)]
         except InputError as error:
             faults.append(f"Image {record.name}: {error}")
-    return faults + (list(table_faults(run)) if run.complete else [])
+    return faults
 
 
 def _image_faults(run: Run, record: Record, model: Model) -> Iterator[str]:

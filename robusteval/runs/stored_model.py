@@ -1,0 +1,41 @@
+"""The model of a stored run. A folder may be a stranger's, so a URL in it is never called."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from robusteval.errors import InputError
+from robusteval.models.classifier import Classifier
+from robusteval.models.fingerprints import fingerprint, same_fingerprint
+from robusteval.models.loading import load_model
+from robusteval.runs.folder import Run
+from robusteval.runs.traffic import expect_stored_version
+from robusteval.serving.options import holds_url, is_url
+
+
+def stored_model(run: Run, source: str | None = None, weights: str | None = None) -> Classifier:
+    """`source` and `weights` stand in for the stored ones."""
+    spec: dict[str, Any] = dict(run.manifest.model_spec or {})
+    if source and (is_url(source) or is_url(spec.get("source"))):
+        spec["weights"] = None
+        if is_url(source) != is_url(spec.get("source")):  # A class's arguments are not a service's.
+            spec["arguments"] = None
+    spec |= {name: value for name, value in (("source", source), ("weights", weights)) if value}
+    if "source" not in spec:
+        raise InputError(
+            f"{run.path} was made in Python with a model that cannot be loaded by name. "
+            "Give --model and --weights, or call robusteval.verify_run(folder, model)."
+        )
+    if not is_url(source) and holds_url([spec["source"], spec.get("arguments")]):
+        raise InputError(
+            f"{run.path} names a service, and an address that stands in a folder is never called. If the service is "
+            "yours to test, name it yourself: --model URL, or load_model(URL) in Python. run.json has the address."
+        )
+    return load_model(**spec)
+
+
+def check_attacked(run: Run, model: Classifier, *, named: bool) -> None:
+    """Before more is asked for a run. A model that the user has `named` may be wrapped in another way."""
+    expect_stored_version(run.path, model)
+    if not (named or same_fingerprint(run.manifest.model_fingerprint, fingerprint(model))):
+        raise InputError(f"The model's weights are not those that {run.path} attacked. Give those as --weights.")
