@@ -31,6 +31,7 @@ def run_attack(
     query_batch_size: int | str | None = None,
     accelerate: str = "auto",
     progress: Progress | None = None,
+    margin: float | None = None,
 ) -> AttackResult:
     """Attack a batch of images, seeing only the model's labels.
 
@@ -52,6 +53,7 @@ def run_attack(
         query_batch_size: The most rows in a forward pass. By default it follows the image size; "timed" measures.
         accelerate: Search on a faster copy of the model: "auto" (known layers only), "on", "off" or "compile".
         progress: Called after each forward pass with the queries just spent and those given up unspent.
+        margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
     """
     batch, settings = checked_call(locals())
     return attack_batch(model, batch, settings, pool, progress)

@@ -44,6 +44,9 @@ class Record:
     curve: NDArray[np.float32] = field(compare=False, repr=False)
     # Format 1 has none of the fields below, so each needs a default.
     revision: int = 1
+    abstentions: int = 0
+    repeats: int = 0
+    fooled_share: float | None = None
 
     @property
     def attacked(self) -> bool:
@@ -86,6 +89,9 @@ def make_records(
             reason=result.reason[at],
             digest=digest,
             curve=curves[at].copy(),
+            abstentions=columns["abstentions"][at],
+            repeats=columns["repeats"][at],
+            fooled_share=columns["fooled_share"][at] if columns["repeats"][at] else None,
             revision=settings.method.full_revision if settings.method else 1,
         )
         records.append(record)

@@ -43,11 +43,14 @@ class Settings:
     anytime: bool = False
     extended_from: list[int] | None = None
     """The budgets of the runs that this one goes on from."""
+    margin: float | None = None
 
     method: Attack | None = field(default=None, compare=False, repr=False)
     """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
     query_batch_size: int | str | None = field(default=None, compare=False)
     accelerate: str = field(default="auto", compare=False)
+    seen_to_vary: bool | None = field(default=None, compare=False)
+    """Whether a test's opening check got different answers for one image. None if it could not tell."""
 
     @property
     def queries_to_go(self) -> int:
@@ -63,6 +66,8 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
     check_count(asked.queries, "queries")
     check_count(asked.seed, "seed", least=0)
     check_epsilon(asked.epsilon)
+    if asked.margin is not None and not (isinstance(asked.margin, numbers.Real) and 0 <= asked.margin <= 1):
+        raise InputError(f"`margin` is {asked.margin!r}; give a share of the distance, from 0 to 1, such as 0.02.")
     check_choice(asked.quantize, "quantize", QUANTIZE_MODES)
     check_choice(asked.accelerate, "accelerate", ACCELERATE_MODES)
     if asked.query_batch_size not in (None, "timed"):
@@ -73,6 +78,7 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
         attack_options=dict(asked.attack_options or {}),
         queries=int(asked.queries),
         epsilon=None if asked.epsilon is None else float(asked.epsilon),
+        margin=float(asked.margin) if asked.margin else None,
         targets=_plain_targets(asked.targets),
         seed=int(asked.seed),
         quantize="queries" if rounds_input and asked.quantize == "auto" else asked.quantize,

@@ -73,12 +73,17 @@ class PlacedBatch:
         for position, (name, label) in enumerate(zip(self.names, self.labels, strict=True)):
             if (predicted := self.predictions[position]) != label:
                 reason = f"The model already takes image {name} for class {predicted}, not {label}."
+                reason = f"The model abstains on image {name}." if predicted < 0 else reason
                 skipped[position] = Outcome(MISCLASSIFIED, reason)
             elif self.target(position) == label:
                 skipped[position] = Outcome(IS_TARGET, f"Image {name} belongs to the target class.")
         wrong = sum(outcome.status == MISCLASSIFIED for outcome in skipped.values())
         warn_if_near_chance(len(self.labels) - wrong, len(self.labels), classes)
         return skipped
+
+    @property
+    def randomised(self) -> bool:
+        return self.oracle.is_randomised(self.settings.seen_to_vary)
 
     def target(self, position: int) -> int | None:
         return None if self.targets is None else self.targets[position]

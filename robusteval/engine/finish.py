@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,8 +10,10 @@ from torch import Tensor
 
 from robusteval.attacks.base import Attack, Task
 from robusteval.attacks.steps.asking import ask, round_example, within
+from robusteval.engine.ledger import Check as Check
 from robusteval.engine.ledger import Ledger
-from robusteval.pixels import round_to_levels
+from robusteval.engine.repeats import confirm_by_repeats, kept_for_repeats, warn_of_luck
+from robusteval.pixels import LEVELS, round_to_levels
 
 # Logits move by about 1e-5 with the batch size. This much more distance keeps a float example clear of that.
 FLOAT_MARGIN = 1 + 4e-6
@@ -20,20 +21,15 @@ STEPS_BACK = (1.002, 1.02, 1.08, 1.25, 1.6, 2.5)
 RECHECKS = 3
 
 
-@dataclass(frozen=True)
-class Check:
-    """A request to classify one image alone, on the untouched model."""
-
-    image: Tensor
-    free: bool = False
-
-
 Requests = Generator[Any, Any, None]
 
 
-def attack_and_confirm(attack: Attack, task: Task, ledger: Ledger) -> Requests:
+def attack_and_confirm(
+    attack: Attack, task: Task, ledger: Ledger, *, randomised: bool = False, margin: float | None = None
+) -> Requests:
     """Everything that is asked about one image. It leaves the confirmed example, if any, in `ledger.example`."""
     for_rechecks = 0 if attack.fixed_epsilon else min(16, task.budget // 25)
+    for_rechecks = kept_for_repeats(task.budget) if randomised else for_rechecks
     needs_rounding = task.eight_bit and not task.rounded_queries and not attack.rounds_itself
     for_rounding = min(14, task.budget // 5) if needs_rounding else 0
     yield from within(task, task.budget - for_rechecks - for_rounding, attack.search(task))
@@ -48,7 +44,11 @@ def attack_and_confirm(attack: Attack, task: Task, ledger: Ledger) -> Requests:
         task.remaining and not attack.fixed_epsilon and (yield from ask(safer := _scaled(task, example, FLOAT_MARGIN)))
     ):
         example = safer
-    if (yield Check(example, free=True)):
+    if margin and not attack.fixed_epsilon:
+        example = _with_margin(task, example, margin)
+    if randomised:
+        yield from confirm_by_repeats(task, ledger, example, may_move=not attack.fixed_epsilon)
+    elif (yield Check(example, free=True)):
         ledger.example = example
     elif not attack.fixed_epsilon:
         yield from _step_back(task, ledger, example)
@@ -72,14 +72,30 @@ def _step_back(task: Task, ledger: Ledger, example: Tensor) -> Requests:
         if retry is None or torch.equal(retry := task.valid(retry), example):
             continue
         example = retry
-        for _ in range(RECHECKS):
+        for agreed in range(RECHECKS):
             if task.remaining <= 0:
                 return
             if not (yield Check(example)):
+                if agreed:
+                    warn_of_luck()
                 break
         else:
             ledger.example = example
             return
+
+
+def _with_margin(task: Task, example: Tensor, margin: float) -> Tensor:
+    """The change, longer by the share `margin` in L2. Scaling would be rounded away, so 8-bit entries get a level."""
+    if not task.eight_bit:
+        return _scaled(task, example, 1 + margin)
+    levels = ((example - task.image) * LEVELS).round().flatten()
+    steps = ((round_to_levels(example + levels.sign().view_as(example) / LEVELS) - example) * LEVELS).round().flatten()
+    # In L∞ the small entries grow first, as they cost nothing.
+    order = levels.abs().argsort(descending=task.norm != "linf", stable=True)
+    gains = ((levels + steps).square() - levels.square())[order]
+    wanted = levels.square().sum() * ((1 + margin) ** 2 - 1)
+    taken = torch.zeros_like(steps).scatter(0, order, (gains.cumsum(0) - gains < wanted).to(steps))
+    return round_to_levels(example + (steps * taken).view_as(example) / LEVELS)
 
 
 def _scaled(task: Task, example: Tensor, scale: float) -> Tensor:

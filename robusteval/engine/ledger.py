@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from robusteval.attacks.base import Task
+from robusteval.forms.answers import ABSTAINED
 from robusteval.pixels import round_to_levels
 
 
@@ -17,6 +18,14 @@ def curve_queries(budget: int) -> list[int]:
     """Where curves are sampled: at every count with two significant digits, and at the budget."""
     marks = {digits * 10**power for power in range(len(str(budget))) for digits in range(1, 100)}
     return [*sorted(mark for mark in marks if mark < budget), budget]
+
+
+@dataclass(frozen=True)
+class Check:
+    """A request to classify one image alone, on the untouched model."""
+
+    image: Tensor
+    free: bool = False
 
 
 @dataclass(eq=False)
@@ -34,9 +43,12 @@ class Ledger:
     improved_to: list[float] = field(default_factory=list)
     example: Tensor | None = None
     example_label: int = -1
+    abstentions: int = 0
+    repeats: int = 0
+    fooled_share: float = math.nan
 
     def is_adversarial(self, label: int) -> bool:
-        return label != self.label if self.target is None else label == self.target
+        return label not in (self.label, ABSTAINED) if self.target is None else label == self.target
 
     def charge(self, task: Task, rows: Tensor, offset: int, distances: list[float], rounded: list[float]) -> None:
         """Book rows from `offset` on. A distance is infinite unless adversarial; in `rounded`, unless 8-bit too."""

@@ -38,7 +38,7 @@ class AttackResult:
     """The model's class for the original."""
     targets: Tensor | None
     adversarial_labels: Tensor
-    """The model's class for the example; -1 without one."""
+    """The model's class for the example; -1 without one, and -2 for an abstention that counts as a success."""
     queries: Tensor
     """Charged queries."""
     free_queries: Tensor
@@ -60,6 +60,12 @@ class AttackResult:
     curve: Tensor
     """(N, T): the closest adversarial image seen after `curve_queries[t]` queries, be it dense or unrounded."""
     curve_queries: Tensor
+    abstentions: Tensor | None = None
+    """Queries that the model answered with "I don't know"."""
+    repeats: Tensor | None = None
+    """How often a randomised model was asked about the example; 0 for other models."""
+    fooled_share: Tensor | None = None
+    """The percentage of those repeats that fooled it; NaN without any."""
 
     @property
     def distance(self) -> Tensor:
@@ -78,6 +84,9 @@ class Outcome:
     queries: int = 0
     free_queries: int = 1
     first_success: int = 0
+    abstentions: int = 0
+    repeats: int = 0
+    fooled_share: float = math.nan
     dense: Tensor | None = None
     curve: list[float] = field(default_factory=list)
 
@@ -117,6 +126,9 @@ def measure_outcomes(outcomes: list[Outcome], originals: Tensor, norm: str, mark
         "queries": column([outcome.queries for outcome in outcomes], torch.long),
         "free_queries": column([outcome.free_queries for outcome in outcomes], torch.long),
         "first_success": column([outcome.first_success for outcome in outcomes], torch.long),
+        "abstentions": column([outcome.abstentions for outcome in outcomes], torch.long),
+        "repeats": column([outcome.repeats for outcome in outcomes], torch.long),
+        "fooled_share": column([outcome.fooled_share for outcome in outcomes], torch.float32),
         "dense_distance": lengths(dense, norm).masked_fill(no_dense, math.nan),
         "dense_pp": unattacked_share(dense).masked_fill(no_dense, math.nan),
         "curve": column(curves, torch.float32).view(len(outcomes), len(marks)),

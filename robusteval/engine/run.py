@@ -95,7 +95,7 @@ def attack_batch(
             progress(0, len(outcomes) * settings.queries)
         if len(outcomes) < len(batch):
             sample = round_to_levels(originals[: min(2, rows)]).to(oracle.dtype)
-            fast_model = accelerated(model, settings.accelerate, sample)
+            fast_model = model if placed.randomised else accelerated(model, settings.accelerate, sample)
             chunk = ChunkSize(rows, timed=timed)
             scheduler = scheduler_for(model)(oracle, fast_model, chunk, originals, progress, journal)
             scheduler.run(_jobs(method, placed, outcomes))
@@ -107,7 +107,8 @@ def _jobs(attack: Attack, placed: PlacedBatch, outcomes: dict[int, Outcome]) -> 
     for position in [at for at in range(len(placed.labels)) if at not in outcomes]:
         task = _task(placed, position)
         ledger = Ledger(placed.names[position], placed.labels[position], placed.target(position), task.budget)
-        yield Job(position, task, ledger, _recorded(attack, task, ledger, outcomes, position))
+        steps = attack_and_confirm(attack, task, ledger, randomised=placed.randomised, margin=placed.settings.margin)
+        yield Job(position, task, ledger, _recorded(steps, attack, task, ledger, outcomes, position))
 
 
 def _task(placed: PlacedBatch, position: int) -> Task:
@@ -129,8 +130,10 @@ def _task(placed: PlacedBatch, position: int) -> Task:
     )
 
 
-def _recorded(attack: Attack, task: Task, ledger: Ledger, outcomes: dict[int, Outcome], position: int) -> Requests:
-    yield from attack_and_confirm(attack, task, ledger)
+def _recorded(
+    steps: Requests, attack: Attack, task: Task, ledger: Ledger, outcomes: dict[int, Outcome], position: int
+) -> Requests:
+    yield from steps
     status, reason = _verdict(attack, task, ledger)
     outcomes[position] = Outcome(
         status,
@@ -140,6 +143,9 @@ def _recorded(attack: Attack, task: Task, ledger: Ledger, outcomes: dict[int, Ou
         queries=ledger.charged,
         free_queries=ledger.free,
         first_success=ledger.improved_at[0] if ledger.improved_at else 0,
+        abstentions=ledger.abstentions,
+        repeats=ledger.repeats,
+        fooled_share=ledger.fooled_share,
         dense=task.dense,
         curve=ledger.curve(curve_queries(ledger.budget)),
     )

@@ -19,7 +19,7 @@ from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
 from robusteval.engine.replay import Journal, Question
-from robusteval.forms.answers import Model
+from robusteval.forms.answers import ABSTAINED, Model
 from robusteval.pixels import LEVELS, lengths, round_to_levels
 
 IN_FLIGHT_ENTRIES = 2**26
@@ -103,6 +103,7 @@ class Scheduler:
     def _checked(self, job: Job, check: Check, labels: Tensor) -> bool:
         ledger = job.ledger
         ledger.example_label = checked_label(labels.item(), ledger.name)
+        ledger.abstentions += ledger.example_label < 0
         if check.free:
             ledger.free += 1
         else:
@@ -161,16 +162,19 @@ class Scheduler:
         if (broken := np.isnan(labels)).any():
             raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[broken.argmax()]].ledger.name)
         if jobs[0].ledger.target is None:
-            hits = labels != np.array([job.ledger.label for job in jobs]).repeat(counts)
+            hits = (labels != np.array([job.ledger.label for job in jobs]).repeat(counts)) & (labels != ABSTAINED)
         else:
             hits = labels == np.array([job.ledger.target for job in jobs]).repeat(counts)
         distances = np.where(hits, measured[1], np.inf).tolist()
         rounded = np.where(hits & (measured[2] == 0), measured[1], np.inf).tolist() if len(measured) > 2 else []
+        abstained = labels < 0 if labels.min() < 0 else None
         self._spent += len(labels)
         offset = 0
         for job, count in zip(jobs, counts, strict=True):
             end = offset + count
             job.ledger.charge(job.task, rows, offset, distances[offset:end], rounded[offset:end])
+            if abstained is not None:
+                job.ledger.abstentions += int(abstained[offset:end].sum())
             job.answers.append(hits[offset:end])
             job.answered += count
             offset = end

@@ -129,7 +129,7 @@ def headline(run: Run) -> str:
     summary, settings = run.summary, run.settings
     attacked, norm = int(summary["attacked"]), NORM_NAMES[settings.norm]
     if not attacked:
-        return "No image has been attacked: the model gets them all wrong, or the run has only just begun."
+        return f"No image has been attacked: {_why_none(run)}"
     means = (
         "With the model's gradients"
         if settings.attack == WHITE_BOX
@@ -144,6 +144,34 @@ def headline(run: Run) -> str:
         f"{means}, a change of {norm} {number(distance)} or less fooled the model on {fooled}, "
         f"and on average {summary['pp']:.0f} % of the pixel values stayed untouched."
     )
+
+
+def _why_none(run: Run) -> str:
+    if not run.records:
+        return "there were none." if run.complete else "the run has only just begun."
+    if any(record.prediction == record.label for record in run.records):
+        return "those that the model gets right belong to the target class."
+    return (
+        f"the model gets all {len(run.records)} wrong. Its input range, channel order, normalisation or class order "
+        "may be another than it was given; `robusteval check`, with the same flags, tries the usual ones."
+    )
+
+
+def answer_cautions(records: Sequence[Record]) -> list[str]:
+    notes = []
+    if shares := [record.fooled_share for record in records if record.fooled_share is not None]:
+        notes.append(
+            f"The model is treated as randomised. Each example fooled it in {min(shares):.0f} % or more of its "
+            f"repeats, {sum(shares) / len(shares):.0f} % on average. The curves count single, lucky answers too."
+        )
+    during, clean = sum(record.abstentions for record in records), sum(record.prediction < 0 for record in records)
+    if during or clean:
+        counted = sum((record.adversarial_label or 0) < 0 for record in records)
+        notes.append(
+            f"The model abstained on {clean} of the clean images, which count as wrong, and on {during:,} queries. "
+            + (f"{counted} of the examples only make it abstain." if counted else "No example is an abstention.")
+        )
+    return notes
 
 
 def threat_model(settings: Settings) -> str:
@@ -191,6 +219,7 @@ def cautions(run: Run) -> list[str]:
             f"{settings.attack}; records.csv gives each image's. For one revision alone, run again into a new folder."
         )
     notes += deployment.notes(run)
+    notes += answer_cautions(run.records)
     if run.manifest.self_labelled:
         notes.append(
             "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."

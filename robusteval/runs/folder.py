@@ -77,7 +77,9 @@ class Run:
 
 
 def class_name(names: Sequence[str] | None, label: int) -> str:
-    return names[label] if names and 0 <= label < len(names) else str(label)
+    if label < 0:
+        return "no answer"
+    return names[label] if names and label < len(names) else str(label)
 
 
 def _stem(folder: Path, kind: str, index: int) -> Path:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from robusteval.errors import InputError
+from robusteval.models.fingerprints import same_fingerprint
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import Manifest, read_manifest, read_records
 
@@ -44,7 +45,7 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
             if getattr(method, option.name) == option.default:
                 before["attack_options"].setdefault(option.name, after["attack_options"][option.name])
     yield from changed_values(before, after)
-    if stored.model_fingerprint != wanted.model_fingerprint:
+    if not same_fingerprint(stored.model_fingerprint, wanted.model_fingerprint):
         yield "the model differs (its weights, layers or normalisation)"
     old, new = stored.images or {}, wanted.images or {}
     if old.keys() != new.keys():

@@ -6,13 +6,16 @@ import os
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import MISCLASSIFIED, measure
 from robusteval.errors import InputError
 from robusteval.forms.answers import Model
-from robusteval.models.classifier import fingerprint
+from robusteval.forms.conventions import conventions_of
+from robusteval.models.fingerprints import fingerprint, same_fingerprint
 from robusteval.records import Record
+from robusteval.runs import verify_chance
 from robusteval.runs.folder import Run, load_run
 from robusteval.runs.stored_model import stored_model
 from robusteval.runs.verify_tables import same_number, table_faults
@@ -26,7 +29,7 @@ def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> li
 def faults_of(run: Run, model: Model | None) -> list[str]:
     if model is None:
         model = stored_model(run)
-        changed = fingerprint(model) != run.manifest.model_fingerprint
+        changed = not same_fingerprint(run.manifest.model_fingerprint, fingerprint(model))
     else:
         changed = False  # The caller may have wrapped it differently; its answers decide.
     faults = ["The model's weights are not those that were attacked."] if changed else []
@@ -37,29 +40,51 @@ def faults_of(run: Run, model: Model | None) -> list[str]:
 
 def image_faults(run: Run, model: Model) -> list[str]:
     faults = []
+    by_chance = any(record.repeats for record in run.records) or bool(conventions_of(model).randomised)
+    mispredicted = []
     for record in run.records:
         try:
-            faults += [f"Image {record.name}: {fault}." for fault in _image_faults(run, record, model)]
+            original = run.original(record.index)[None]
+            with (oracle := Oracle(model, original)).ready():
+                mispredicted += [
+                    f"Image {record.name}: {fault}." for fault in _original_faults(record, original, oracle, by_chance)
+                ]
+                faults += [f"Image {record.name}: {fault}." for fault in _example_faults(run, record, original, oracle)]
         except InputError as error:
             faults.append(f"Image {record.name}: {error}")
+    if not by_chance or verify_chance.are_too_many(len(mispredicted), len(run.records)):
+        faults += mispredicted
     return faults
 
 
-def _image_faults(run: Run, record: Record, model: Model) -> Iterator[str]:
-    original = run.original(record.index)[None]
+def _answers(oracle: Oracle, image: Tensor, record: Record, count: int) -> Iterator[int]:
+    """One at a time, as the example was confirmed."""
+    return (oracle.predict(image, [record.name], 1)[0] for _ in range(count))
+
+
+def _original_faults(record: Record, original: Tensor, oracle: Oracle, by_chance: bool) -> Iterator[str]:
+    for clean in _answers(oracle, original, record, verify_chance.REPEATS if by_chance else 1):
+        if clean == record.prediction:
+            return
+    yield f"the original is class {clean}, but is recorded as {record.prediction} ({record.status})"
+
+
+def _example_faults(run: Run, record: Record, original: Tensor, oracle: Oracle) -> Iterator[str]:
+    if (record.status == MISCLASSIFIED) != (record.prediction != record.label):
+        yield f"the original is recorded as class {record.prediction}, and yet as {record.status}"
     example = run.example(record.index)[None] if record.found else original
     if example.shape != original.shape or not (example.min() >= 0 and example.max() <= 1):
         yield "the example is not a valid image of the original's shape"
         return
-    oracle = Oracle(model, original)
-    with oracle.ready():  # One at a time, as the example was confirmed.
-        clean, fooled = oracle.predict(torch.cat([original, example]), [record.name] * 2, 1)
-    if clean != record.prediction or (record.status == MISCLASSIFIED) != (clean != record.label):
-        yield f"the original is class {clean}, but is recorded as {record.prediction} ({record.status})"
-    if record.found and (fooled == record.label or record.target not in (None, fooled)):
-        yield f"the example is not adversarial (class {fooled})"
-    elif record.found and fooled != record.adversarial_label:
-        yield f"the example is class {fooled}, but is recorded as {record.adversarial_label}"
+    if record.found and record.repeats:
+        answers = list(_answers(oracle, example, record, verify_chance.REPEATS))
+        yield from verify_chance.example_faults(record, answers, int(run.summary["found"]))
+    elif record.found:
+        (fooled,) = _answers(oracle, example, record, 1)
+        if not verify_chance.is_fooled(record, fooled):
+            yield f"the example is not adversarial (class {fooled})"
+        elif fooled != record.adversarial_label:
+            yield f"the example is class {fooled}, but is recorded as {record.adversarial_label}"
     if record.queries > run.settings.queries:
         yield f"{record.queries} queries are over the budget"
     for name, value in measure(original, example, torch.tensor([record.found])).items():

@@ -14,7 +14,7 @@ from robusteval.engine.chunks import default_rows
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
 from robusteval.engine.run import checked_call
-from robusteval.forms.answers import Model
+from robusteval.forms.answers import ABSTAINED, Model
 from robusteval.forms.batch import Batch
 from robusteval.perturbations import movable, scaled_to
 from robusteval.pixels import lengths, unit
@@ -69,7 +69,7 @@ def _confirmed(batch: PlacedBatch, at: int, delta: Tensor) -> Outcome:
     for margin in MARGINS:
         example = (batch.originals[at] + margin * delta).clamp(0, 1)
         (label,) = batch.oracle.predict(example[None], [batch.names[at]], 1)
-        if label == batch.target(at) if batch.targeted else label != batch.labels[at]:
+        if label == batch.target(at) if batch.targeted else label not in (batch.labels[at], ABSTAINED):
             return Outcome(FOUND, example=example, example_label=label, free_queries=2)
     return Outcome(NOT_FOUND, f"The gradients led to no example for image {batch.names[at]}.")
 

@@ -125,7 +125,7 @@ def test_flaky_labels_give_no_nan_and_no_unconfirmed_success(attack):
     assert not spy.rows.isnan().any()
     answers = torch.cat(spy.answers)
     for example, label in zip(result.adversarial[result.found], labels[result.found], strict=True):
-        assert answers[(spy.rows == example).flatten(1).all(1)][-1] != label
+        assert (answers[(spy.rows == example).flatten(1).all(1)] != label).float().mean() > 0.5
 
 
 @pytest.mark.parametrize("attack", [name for name, kind in ATTACKS.items() if not kind.fixed_epsilon])
