@@ -70,3 +70,10 @@ class Classifier(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         rows = len(images)
         return scores_or_labels(self.network(self.network_input(images)), rows, self.conventions)
+
+
+class Backbone(Classifier):
+    """A network that is called for its inner feature maps. Its output is passed on unread."""
+
+    def forward(self, images: Tensor) -> Any:
+        return self.network(self.network_input(images))

@@ -92,18 +92,27 @@ def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Load
     return network, checked_against(timm.data.create_transform(**recipe | {"input_size": shape}), declared, name)
 
 
-def from_hugging_face(name: str, arguments: dict[str, Any]) -> Loaded:
+class HeadlessError(InputError):
+    """A Hugging Face model that is no trained classifier."""
+
+
+def from_hugging_face(name: str, arguments: dict[str, Any], *, headless: bool = False) -> Loaded:
     transformers = import_extra("transformers", "huggingface")
     safe = {"trust_remote_code": False}
+    kind = transformers.AutoModel if headless else transformers.AutoModelForImageClassification
     try:
-        network, report = transformers.AutoModelForImageClassification.from_pretrained(
-            name, **(arguments | safe), weights_only=True, output_loading_info=True
-        )
+        config = transformers.AutoConfig.from_pretrained(name, **safe)
+        if not headless and type(config) not in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING:
+            raise HeadlessError(f"'{name}' is a {config.model_type} model, not an image classifier. Choose one.")
+        network, report = kind.from_pretrained(name, **(arguments | safe), weights_only=True, output_loading_info=True)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **safe)
+    except HeadlessError:
+        raise
     except (OSError, ValueError) as error:
         raise _download_error(name, error) from error
-    if missing := [key for key in report["missing_keys"] if not key.endswith("num_batches_tracked")]:
-        raise InputError(f"'{name}' has no trained weights for {sorted(missing)[:3]}. Choose an image classifier.")
+    missing = [key for key in report["missing_keys"] if not key.endswith("num_batches_tracked")]
+    if missing := [key for key in missing if not (headless and key.startswith("pooler."))]:
+        raise HeadlessError(f"'{name}' has no trained weights for {sorted(missing)[:3]}. Choose an image classifier.")
     declared = _declared_by(processor, network.config)
     return network, checked_against(functools.partial(_processed, processor), declared, name)
 

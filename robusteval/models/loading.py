@@ -17,7 +17,7 @@ from robusteval.forms.answers import Model
 from robusteval.forms.conventions import Conventions, conventions_of
 from robusteval.models import hubs
 from robusteval.models.class_names import ClassSource, read_classes
-from robusteval.models.classifier import Classifier
+from robusteval.models.classifier import Backbone, Classifier
 from robusteval.models.exported import ExportedNetwork, OnnxNetwork
 from robusteval.models.front_end import FrontEnd
 from robusteval.models.networks import SmallNet
@@ -105,6 +105,19 @@ def load_model(
     for name in given:
         spec[name] = list(value) if isinstance(value := getattr(conventions, name), tuple) else value
     return Classifier(network, conventions, spec | ({"front_end": front.steps} if front else {}), front).eval()
+
+
+def load_backbone(source: Any, weights: Any = None, **arguments: Any) -> Backbone:
+    """As `load_model`, for a network that needs no head. It takes [0, 1] and passes gradients."""
+    try:
+        model = load_model(source, weights, **arguments)
+    except hubs.HeadlessError:
+        name = os.path.expanduser(source).removeprefix("hf:")
+        body = Classifier(*hubs.from_hugging_face(name, arguments.get("arguments") or {}, headless=True))
+        model = load_model(body, weights, **arguments).eval()
+    backbone = Backbone(model.network, model.conventions, model.spec)
+    backbone.training = model.training
+    return backbone
 
 
 def _unwrapped(network: Model, known: Conventions) -> tuple[Model, Conventions]:

@@ -11,6 +11,7 @@ from robusteval import InputError, load_model
 from robusteval.forms.conventions import Conventions
 from robusteval.models.geometry import fitted
 from robusteval.models.library_pixels import checked_against
+from robusteval.models.loading import load_backbone
 
 
 def assert_same_pixels(model, recipe, mode="RGB"):
@@ -81,3 +82,18 @@ def test_googlenet_keeps_its_input_transform_with_a_weights_file():
     network = torchvision.models.googlenet(aux_logits=False, init_weights=False)
     torch.save(network.state_dict(), "w.pt")
     assert load_model("torchvision:googlenet", "w.pt").network.transform_input
+
+
+@pytest.mark.parametrize("kind", ["Dinov2", "ViTMAE"])
+def test_a_backbone_is_no_classifier_but_can_be_loaded_for_its_features(kind):
+    transformers = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "image_size": 8, "patch_size": 4}
+    getattr(transformers, f"{kind}Model")(getattr(transformers, f"{kind}Config")(**sizes)).save_pretrained("hub")
+    processor = transformers.ViTImageProcessor(size=square(8), image_mean=[0.1, 0.2, 0.3])
+    processor.save_pretrained("hub")
+    with pytest.raises(InputError, match="Choose"):
+        load_model("hub")
+    backbone, images = load_backbone(source="hub"), torch.rand(2, 3, 8, 8, requires_grad=True)
+    assert_same_pixels(backbone, lambda picture: processor(picture, return_tensors="pt")["pixel_values"][0])
+    assert torch.autograd.grad(backbone(images).last_hidden_state[..., 0].sum(), images)[0].any()
+    assert not any(module.training for module in backbone.modules())
