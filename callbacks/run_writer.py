@@ -89,7 +89,7 @@ class RunWriter(Callback):
         if isinstance(spec, dict) and module.trainer.ckpt_path:
             spec = spec | {"weights": str(Path(module.trainer.ckpt_path).resolve())}
         return Manifest(
-            settings=module.settings,
+            settings=evaluation.settings,
             model_fingerprint=fingerprint(module.model),
             model_name=_model_name(module.model, spec),
             model_spec=spec if isinstance(spec, dict) else None,

@@ -10,6 +10,7 @@ from robusteval.engine.result import AttackResult
 from robusteval.engine.run import attack_batch, checked_call
 from robusteval.engine.scheduler import Progress
 from robusteval.forms.answers import Model
+from robusteval.guides import with_networks
 
 
 def run_attack(
@@ -32,6 +33,7 @@ def run_attack(
     accelerate: str = "auto",
     progress: Progress | None = None,
     margin: float | None = None,
+    mask: Any = None,
 ) -> AttackResult:
     """Attack a batch of images, seeing only the model's labels.
 
@@ -46,7 +48,7 @@ def run_attack(
         pool: Images to start from, or an (images, labels) pair. By default the call's other images.
         quantize: "auto" returns 8-bit examples for 8-bit images, "off" keeps floats, "queries" rounds every query.
         seed: With an image's index, it fixes all of that image's randomness.
-        epsilon: The size of a fixed-ε attack's perturbation. Other attacks ignore it.
+        epsilon: The size that `auto` tries to get within, or that of a fixed-ε attack. Other attacks ignore it.
         indices: Each image's index in its data set. By default its position.
         names: What to call each image in messages.
         starts: Earlier examples to try first, like `images`. One that equals its original is ignored.
@@ -54,6 +56,7 @@ def run_attack(
         accelerate: Search on a faster copy of the model: "auto" (known layers only), "on", "off" or "compile".
         progress: Called after each forward pass with the queries just spent and those given up unspent.
         margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
+        mask: Boolean, true where an image may change. It broadcasts to (N, C, H, W).
     """
     batch, settings = checked_call(locals())
-    return attack_batch(model, batch, settings, pool, progress)
+    return attack_batch(model, batch, with_networks(settings, model, batch.images), pool, progress)

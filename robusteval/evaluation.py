@@ -23,6 +23,8 @@ from robusteval.errors import RobustevalWarning
 from robusteval.forms.answers import Model
 from robusteval.forms.batch import Batch
 from robusteval.forms.images import checked_images
+from robusteval.guides import with_loaded_networks, with_networks
+from robusteval.models.classifier import preprocessing_of
 from robusteval.records import Record, make_records, summarise
 from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import Settings
@@ -48,6 +50,10 @@ class Evaluation:
     def class_names(self) -> Any:
         dataset = getattr(self.plan.loader, "dataset", None)
         return getattr(getattr(dataset, "source", dataset), "class_names", None)
+
+    def load_networks(self, model: Model) -> None:
+        shape = tuple(self.pool.images.shape[1:]) if self.pool else preprocessing_of(model).input_shape
+        self.settings = with_loaded_networks(self.settings, model, shape)
 
     def pending(self, batch: Any, batch_index: int) -> tuple[Batch, int]:
         """The rows to attack, and how many are passed over."""
@@ -139,7 +145,7 @@ def evaluate(
         else:
             # First, so that a model without gradients is refused before hours of queries.
             reference = reference_batch(model, batch, settings) if settings.reference else None
-            result = attack_batch(model, batch, settings, pool, progress, journal)
+            result = attack_batch(model, batch, with_networks(settings, model, batch.images), pool, progress, journal)
     return make_records(result, batch, settings, reference), result.adversarial
 
 

@@ -136,6 +136,8 @@ class RobustnessModule(LightningModule):
                 )
                 for at, (road, batches) in enumerate(limited)
             ]
+            for evaluation in self._evaluations:
+                evaluation.load_networks(self.model)
         return self._evaluations
 
     def on_test_start(self) -> None:
@@ -152,7 +154,8 @@ class RobustnessModule(LightningModule):
         return {"records": records, "originals": todo.images, "examples": examples}
 
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
-        return evaluate(self.model, todo, self.settings, evaluation.pool_for(todo), self._report, evaluation.journal)
+        pool = evaluation.pool_for(todo)
+        return evaluate(self.model, todo, evaluation.settings, pool, self._report, evaluation.journal)
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.

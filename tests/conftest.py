@@ -18,3 +18,19 @@ def scratch_folder(tmp_path, monkeypatch):
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"):
         monkeypatch.setenv(name, str(tmp_path / "wandb-home"))
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def tiny_default_guide(request, monkeypatch):
+    """Only a test marked `real_guide` downloads a network."""
+    from robusteval import guides
+    from robusteval.attacks.guided_drift import DEFAULT_GUIDE
+
+    from .toys import tiny_guide
+
+    if not request.node.get_closest_marker("real_guide"):
+        monkeypatch.setattr(
+            guides,
+            "_by_name",
+            lambda arguments, load=guides._by_name: tiny_guide() if DEFAULT_GUIDE in arguments else load(arguments),
+        )

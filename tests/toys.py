@@ -99,6 +99,14 @@ def stateful(classes=2):
     )
 
 
+def tiny_guide(side=8, seed=0):
+    with torch.inference_mode(False), torch.device("cpu"), torch.random.fork_rng([]):
+        torch.manual_seed(seed)
+        guide = nn.Sequential(nn.Conv2d(3, 12, 3, padding=1), nn.ReLU(), nn.Conv2d(12, 16, 3, 2, 1), nn.ReLU())
+    guide.input_shape = (3, side, side)
+    return guide
+
+
 def dark_and_light(count, shape=(1, 4, 4), seed=0):
     """8-bit images that the mean model gets right, alternating between its classes."""
     labels = torch.arange(count) % 2

@@ -7,9 +7,11 @@ from robusteval.attacks.bayes import Bayes
 from robusteval.attacks.boundary import Boundary
 from robusteval.attacks.cgba import Cgba
 from robusteval.attacks.guessing_smart import GuessingSmart
+from robusteval.attacks.guided_drift import GuidedDrift
 from robusteval.attacks.hop_skip_jump import HopSkipJump
 from robusteval.attacks.lp_efficient import LpEfficient
 from robusteval.attacks.opt import Opt
+from robusteval.attacks.pars_opt import ParsOpt
 from robusteval.attacks.rays import RayS
 from robusteval.attacks.registry import ATTACKS, make_attack
 from robusteval.attacks.sign_opt import SignOpt
@@ -25,9 +27,11 @@ ATTACKS |= {
     kind.name: kind
     for kind in (
         SparseDrift,
+        GuidedDrift,
         LpEfficient,
         SignOpt,
         Opt,
+        ParsOpt,
         Boundary,
         GuessingSmart,
         Bayes,
@@ -48,9 +52,11 @@ __all__ = [
     "Boundary",
     "Cgba",
     "GuessingSmart",
+    "GuidedDrift",
     "HopSkipJump",
     "LpEfficient",
     "Opt",
+    "ParsOpt",
     "RayS",
     "SignOpt",
     "SparseDrift",

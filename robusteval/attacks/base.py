@@ -56,6 +56,10 @@ class Task:
     """A sparse attack names its own result here, as soon as it has one."""
     dense: Tensor | None = None
     """The example from before a sparsifying stage, for the records."""
+    mask: Tensor | None = None
+    """Like `image`: true where it may change. The engine resets all else, so a probe outside it is wasted."""
+    search: str = ""
+    """An attack that runs several searches names the one that found its result."""
 
     @property
     def remaining(self) -> int:
@@ -88,14 +92,29 @@ class Task:
         return torch.rand(shape, generator=self.generator, device=self.image.device, dtype=self.image.dtype)
 
     def noise(self, count: int) -> Tensor:
-        """`count` images of standard Gaussian noise."""
-        return self.randn(count, *self.image.shape)
+        """`count` images of standard Gaussian noise, within the mask."""
+        return self.masked(self.randn(count, *self.image.shape))
+
+    def masked(self, changes: Tensor) -> Tensor:
+        """Zero outside the mask."""
+        return changes if self.mask is None else changes * self.mask
+
+    def confined(self, candidates: Tensor) -> Tensor:
+        """The original outside the mask."""
+        return candidates if self.mask is None else candidates.to(self.image).where(self.mask, self.image)
+
+    def open_entries(self) -> Tensor:
+        """The flat indices of the entries that may change."""
+        if self.mask is None:
+            return torch.arange(self.size, device=self.image.device)
+        return self.mask.flatten().nonzero()[:, 0]
 
     def distance(self, candidate: Tensor) -> float:
         return float(lengths(candidate - self.image, self.norm))
 
     def valid(self, candidates: Tensor) -> Tensor:
-        """Clipped, and rounded where the result has to be 8-bit: fit to be returned as it is."""
+        """Confined, clipped, and rounded where the result has to be 8-bit: fit to be returned as it is."""
+        candidates = self.confined(candidates)
         return round_to_levels(candidates) if self.eight_bit else candidates.clamp(0, 1)
 
 
@@ -114,6 +133,10 @@ class Attack(abc.ABC):  # Not a bare dataclass, whose subclasses a LightningCLI 
     citation: ClassVar[str] = ""
     revision: ClassVar[int] = 1
     """Raised when the same options give other results than in the last release. Each record holds it."""
+    former_defaults: ClassVar[tuple[tuple[str, Any], ...]] = ()
+    """Options whose default differed in a release, so that a folder with that value still resumes."""
+    network_options: ClassVar[tuple[str, ...]] = ()
+    """Options that hold networks of the attacker's own. The doors load them, and place them on the model's device."""
     norms: ClassVar[tuple[str, ...]] = ("l2",)
     goals: ClassVar[tuple[str, ...]] = ("untargeted", "targeted")
     anytime: ClassVar[bool] = False
@@ -148,6 +171,10 @@ class Attack(abc.ABC):  # Not a bare dataclass, whose subclasses a LightningCLI 
     def full_revision(self) -> int:
         """`revision`, and that of any attack that this one runs."""
         return self.revision
+
+    def networks(self, shape: tuple[int, ...] | None) -> dict[str, Any]:
+        """Those of `network_options` that images of this shape need. None stands for a shape that is not yet known."""
+        return {name: getattr(self, name) for name in self.network_options if getattr(self, name) is not None}
 
     def supports(self, norm: str, goal: str) -> bool:
         return norm in self.norms and goal in self.goals

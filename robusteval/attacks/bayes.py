@@ -72,6 +72,7 @@ def _from_blocks(latent: Tensor, image: Tensor) -> Tensor:
 
 
 def _within_epsilon(task: Task, delta: Tensor, epsilon: float) -> Tensor:
+    delta = task.masked(delta)
     delta = unit(delta) * (epsilon * (1 - 1e-6)) if task.norm == "l2" else delta.clamp(-epsilon, epsilon)
     if not task.eight_bit:
         return task.image + delta

@@ -14,6 +14,10 @@ from robusteval.attacks.steps.asking import ask, bisect, to_boundary
 from robusteval.pixels import unit
 
 HALVINGS = 12
+DEVIATION = 0.226
+"""The authors' settings are for images that were normalised by this much."""
+LEAST_FREQUENCIES = 32
+"""The authors probe a quarter of them at every size. At 28 and 32 pixels that ends 1.5 and 2.8 times as far."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +27,18 @@ class Cgba(PlaneSearch):
     name = "cgba"
     citation = "Reza, Rahmati, Wu and Dai, 2023, arXiv 2308.03163"
 
+    start_noise = 0.02 * DEVIATION
+    former_defaults = (("sigma", 3e-4), ("tolerance", 1e-4))
+
+    reduction: int | None = option(
+        None, "Probe only the lowest 1/f of the frequencies (f). Default: 4, or less under 128 pixels a side.", least=1
+    )
+    sigma: float = option(4.5e-5, "A probe's size per frequency (σ): 2e-4 in normalised units.", above=0)
+    tolerance: float = option(2.3e-5, "Where a boundary search stops, in L2: 1e-4 in normalised units.", above=0)
     variant: Literal["cgba", "cgba-h"] | None = option(None, "Default: cgba untargeted, cgba-h targeted.")
+
+    def default_reduction(self, task: Task) -> int:
+        return max(1, min(4, min(task.image.shape[1:]) // LEAST_FREQUENCIES))
 
     def improve(self, task: Task, current: Tensor, normal: Tensor) -> Steps[Tensor]:
         radius, outward = task.distance(current), unit(current - task.image)

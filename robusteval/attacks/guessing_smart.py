@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -27,13 +28,14 @@ class GuessingSmart(Attack):
     name = "guessing-smart"
     citation = "Brunner, Diehl, Truong Le and Knoll, 2019, arXiv 1812.09803"
     anytime = True
+    network_options = ("surrogate",)
 
     spherical_step: float = option(0.05, "Sideways step, relative to the distance (δ).", above=0)
     source_step: float = option(0.002, "Inward step, relative to the distance (ε).", above=0, most=0.5)
     perlin: bool = option(True, "Draw Perlin patterns instead of Gaussian noise.")
     frequency: int | None = option(None, "Perlin cells a side. Default: a fifteenth of the side, at least 5.", least=1)
     mask: bool = option(True, "Concentrate the noise where the image is already changed.")
-    surrogate: Callable[[Tensor], Tensor] | None = option(None, "A differentiable model of your own that gives logits.")
+    surrogate: Any = option(None, "A differentiable model that gives logits: whatever `load_model` takes.")
     surrogate_weight: float = option(0.3, "The surrogate gradient's share of a proposal.", least=0, most=1)
 
     def search(self, task: Task) -> Steps[None]:
@@ -79,5 +81,5 @@ class GuessingSmart(Attack):
             logits = self.surrogate(torch.cat([points, (start if task.targeted else task.image)[None]]))
             loss = F.cross_entropy(logits[:-1], logits[-1].argmax().expand(SURROGATE_GRADIENTS))
             (gradients,) = torch.autograd.grad(-loss if task.targeted else loss, points)
-        outward = unit(delta)
+        outward, gradients = unit(delta), task.masked(gradients)
         return unit(gradients - (gradients * outward).sum((1, 2, 3), keepdim=True) * outward)

@@ -52,4 +52,5 @@ class HopSkipJump(Attack):
 
 
 def _probes(task: Task, length: float, count: int) -> Tensor:
-    return at_length(task.noise(count) if task.norm == "l2" else task.rand(count, *task.image.shape) * 2 - 1, length)
+    noise = task.noise(count) if task.norm == "l2" else task.masked(task.rand(count, *task.image.shape) * 2 - 1)
+    return at_length(noise, length)

@@ -30,17 +30,17 @@ class RayS(Attack):
     def search(self, task: Task) -> Steps[None]:
         # The point at radius R is the original plus `reach` clamped to ±R. With ±1 that is the paper's ray;
         # with the way to a pool image it is a start that is sure to be adversarial.
-        reach, radius = torch.ones_like(task.image), math.inf
+        reach, radius, entries = task.masked(torch.ones_like(task.image)), math.inf, task.open_entries()
         tolerance = task.tolerance(self.tolerance / math.sqrt(task.size))
         blind = 0 if task.targeted or task.start is not None else BLIND_FLIPS
-        for flips, block in enumerate(_blocks(task.size)):
+        for flips, span in enumerate(_blocks(len(entries))):
             if flips >= blind and math.isinf(radius):
                 start = yield from find_start(task)
                 if start is None:
                     return
                 reach = start - task.image
                 radius = yield from bisect(path_along(task, reach), 0.0, task.distance(start), tolerance)
-            flipped = reach.flatten().clone()
+            flipped, block = reach.flatten().clone(), entries[span]
             flipped[block] = torch.where(flipped[block] > 0, -1.0, 1.0).to(flipped)
             path = path_along(task, flipped.view_as(reach))
             far = min(radius, 1.0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.families.plane_search import PlaneSearch
-from robusteval.attacks.steps.asking import ask, bisect, to_boundary
+from robusteval.attacks.steps.asking import ask, bisect, ray
 from robusteval.pixels import unit
 
 
@@ -24,13 +24,15 @@ class Ttba(PlaneSearch):
         radius, outward = task.distance(current), unit(current - task.image)
 
         def turned(weight: float) -> Tensor:
-            return (task.image + radius * unit(torch.lerp(outward, normal, weight))).clamp_(0, 1)
+            return task.image + radius * unit(torch.lerp(outward, normal, weight))
 
         bridge = yield from bisect(turned, 1.0, 0.0, 1e-3)
         candidate = turned(bridge_weight(bridge))
         if not (yield from ask(candidate)):
             candidate = turned(bridge)
-        return (yield from to_boundary(task, candidate, self.tolerance))
+        # As in the authors' code, only the model sees it clipped: an entry that is pushed past 0 or 1 stays there.
+        path = ray(task.image, unit(candidate - task.image))
+        return path((yield from bisect(path, 0.0, radius, task.tolerance(self.tolerance))))
 
 
 def bridge_weight(bridge: float) -> float:

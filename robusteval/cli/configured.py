@@ -81,11 +81,6 @@ class ConfiguredModule(RobustnessModule):
             front_end: Steps before the model: resize, bits and jpeg, as in --model.front_end.jpeg 75.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
-        attack_options = dict(attack_options or {})
-        if isinstance(surrogate := attack_options.get("surrogate"), (str, dict)):
-            attack_options["surrogate"] = (
-                load_model(surrogate) if isinstance(surrogate, str) else load_model(**surrogate)
-            )
         given = dict(locals())
         super().__init__(load_model(**_taken_by(load_model, given)), **_taken_by(RobustnessModule, given))
 

@@ -86,7 +86,7 @@ def _runs_of_model(model: str, base: dict[str, Any], config: dict[str, Any]) -> 
         )
         section = merged(base["model"] | {"attack_options": inherited or {}}, attack)
         section = typed(section | {"queries": 1, "epsilon": None}, SETTING_TYPES["model"], "model")
-        settings = _checked(section)
+        settings = checked_settings(section)
         by_epsilon = [[epsilon] for epsilon in epsilons] if settings.fixed_epsilon else [epsilons]
         for own_budgets, own_epsilons in itertools.product(_budget_groups(settings, budgets), by_epsilon):
             queries, epsilon = own_budgets[-1], own_epsilons[0]
@@ -120,11 +120,6 @@ def _attacks(config: dict[str, Any], default: str) -> Iterator[tuple[str, dict[s
             )
     if typed(config.get("reference"), bool | None, "reference"):
         yield WHITE_BOX, {}, {"attack": WHITE_BOX}
-
-
-def _checked(section: dict[str, Any]) -> Settings:
-    options = {key: value for key, value in section["attack_options"].items() if key != "surrogate"}
-    return checked_settings(section | {"attack_options": options})
 
 
 def _budget_groups(settings: Settings, budgets: list[int]) -> list[list[int]]:

@@ -35,7 +35,7 @@ def attack_and_confirm(
     yield from within(task, task.budget - for_rechecks - for_rounding, attack.search(task))
     if task.best is None:
         return
-    example = task.best if task.result is None else task.result.clamp(0, 1)
+    example = task.best if task.result is None else task.confined(task.result).clamp(0, 1)
     if task.rounded_queries:
         example = round_to_levels(example)
     elif task.eight_bit:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -61,7 +60,7 @@ def checked_call(arguments: Mapping[str, Any]) -> tuple[Batch, Settings]:
     if isinstance(targets, str) and targets != "random":
         raise InputError(f"`targets` is {targets!r}; give 'random', one class index, or one index per image.")
     settings = checked_settings({**arguments, "targets": "batch" if listed else targets})
-    rows = {name: arguments.get(name) for name in ("images", "labels", "indices", "names", "starts")}
+    rows = {name: arguments.get(name) for name in ("images", "labels", "indices", "names", "starts", "mask")}
     return checked_batch(**rows, targets=targets if listed else None), settings
 
 
@@ -88,7 +87,8 @@ def attack_batch(
     rows = int(0 if timed else settings.query_batch_size or 0) or default_rows(
         originals.shape[1:].numel(), oracle.device
     )
-    with oracle.ready(), eval_mode(getattr(method, "surrogate", None)):
+    networks = tuple(method.networks(tuple(originals.shape[1:])).values())
+    with oracle.ready(), eval_mode(networks):
         with witnessed(oracle, originals, journal):
             outcomes = placed.classify(rows)
         if progress:
@@ -114,8 +114,7 @@ def _jobs(attack: Attack, placed: PlacedBatch, outcomes: dict[int, Outcome]) -> 
 def _task(placed: PlacedBatch, position: int) -> Task:
     settings, image = placed.settings, placed.originals[position].clone()
     random = np.random.default_rng(image_seeds(settings.seed, placed.given.indices[position]))
-    start = None if placed.given.starts is None else placed.given.starts[position].to(image)
-    return Task(
+    task: Task = Task(
         image=image,
         norm=settings.norm,
         targeted=placed.targeted,
@@ -125,9 +124,15 @@ def _task(placed: PlacedBatch, position: int) -> Task:
         rounded_queries=settings.quantize == "queries",
         generator=torch.Generator(image.device).manual_seed(int(random.integers(2**63))),
         random=random,
-        pool=functools.partial(placed.pool.candidates, image, placed.labels[position], placed.target(position)),
-        start=None if start is None or torch.allclose(start, image, atol=1e-6) else start,
+        pool=lambda: map(
+            task.confined, placed.pool.candidates(image, placed.labels[position], placed.target(position))
+        ),
+        mask=None if placed.given.masks is None else placed.given.masks[position].to(image.device),
     )
+    if placed.given.starts is not None:
+        start = task.confined(placed.given.starts[position].to(image))
+        task.start = None if torch.allclose(start, image, atol=1e-6) else start
+    return task
 
 
 def _recorded(

@@ -89,7 +89,7 @@ class Scheduler:
             elif request.shape[0] > job.ledger.budget - job.ledger.charged:
                 raise RuntimeError("The attack changed task.budget or task.spent, which belong to the engine.")
             else:
-                job.request, job.sent, job.answered = request, 0, 0
+                job.request, job.sent, job.answered = job.task.confined(request), 0, 0
                 self._queue.append(job)
                 return
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from robusteval.errors import InputError
 from robusteval.forms.images import as_tensor, checked_images
 from robusteval.forms.labels import checked_classes
+from robusteval.forms.masks import checked_masks
 from robusteval.pixels import image_digest
 
 
@@ -28,6 +29,8 @@ class Batch:
     targets: list[int] | None = None
     starts: Tensor | None = None
     given_as_bytes: bool = False
+    masks: Tensor | None = None
+    """Like `images`: true where they may change."""
 
     def __len__(self) -> int:
         return len(self.images)
@@ -54,7 +57,14 @@ class Batch:
 
 
 def checked_batch(
-    images: Any, labels: Any, *, indices: Any = None, names: Any = None, targets: Any = None, starts: Any = None
+    images: Any,
+    labels: Any,
+    *,
+    indices: Any = None,
+    names: Any = None,
+    targets: Any = None,
+    starts: Any = None,
+    mask: Any = None,
 ) -> Batch:
     given = as_tensor(images, "images")
     images = checked_images(given)
@@ -74,4 +84,5 @@ def checked_batch(
         targets=numbers(targets, "targets"),
         starts=starts,
         given_as_bytes=given.dtype == torch.uint8,
+        masks=None if mask is None else checked_masks(mask, images.shape),
     )

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from robusteval.attacks.base import Attack
 from robusteval.errors import InputError
 from robusteval.models.fingerprints import same_fingerprint
 from robusteval.runs.files import json_safe
@@ -40,10 +41,10 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
     before, after = (json.loads(json.dumps(json_safe(m.settings.stored()))) for m in (stored, wanted))
     if before["attack"] != after["attack"]:
         before, after = ({key: side[key] for key in ("attack", "queries", "seed")} for side in (before, after))
-    elif method := wanted.settings.method:  # An option that is newer than the folder had its default there.
-        for option in dataclasses.fields(method):
-            if getattr(method, option.name) == option.default:
-                before["attack_options"].setdefault(option.name, after["attack_options"][option.name])
+    elif method := wanted.settings.method:
+        before["attack_options"] |= {name: after["attack_options"][name] for name in _alike(before, method)}
+        if stored.settings.guides is None:  # Format 1 kept no fingerprint of a surrogate.
+            before["guides"] = after["guides"]
     yield from changed_values(before, after)
     if not same_fingerprint(stored.model_fingerprint, wanted.model_fingerprint):
         yield "the model differs (its weights, layers or normalisation)"
@@ -54,6 +55,18 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         yield f"{len(changed)} of the images changed in content or label, the first being number {changed[0]}"
     elif stored.pool_digest != wanted.pool_digest and stored.settings.seed == wanted.settings.seed:
         yield "the pool of start images differs: images were added to the source, removed or changed"
+
+
+def _alike(stored: dict[str, Any], method: Attack) -> Iterator[str]:
+    """Options that mean what they meant in the folder, though they may read differently."""
+    was = stored["attack_options"]
+    for option in dataclasses.fields(method):
+        name, value = option.name, getattr(method, option.name)
+        had_default = name not in was or (name, was[name]) in method.former_defaults
+        # However a network is named, its fingerprint in `guides` says whether it is the same.
+        both_named = name in method.network_options and was.get(name) is not None and value is not None
+        if both_named or (had_default and value == option.default):
+            yield name
 
 
 def changed_values(before: Any, after: Any, name: str = "") -> Iterator[str]:

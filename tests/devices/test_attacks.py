@@ -60,8 +60,6 @@ def test_the_table_of_mps_kernels_is_read_rightly():
 
 @pytest.mark.parametrize("attack", ATTACKS)
 def test_an_attack_gives_the_cpus_examples_with_operators_that_mps_has(attack):
-    if attack in ("sparse-drift", "guessing-smart"):
-        pytest.xfail("It still uses `take`, or leaves its surrogate on the CPU.")
     (images, labels), method = dark_and_light(2, SHAPE), configured(attack)
     options = {"queries": 90, "epsilon": 4.0, "pool": (images, labels), "query_batch_size": 16, "accelerate": "off"}
     expected = run_attack(brightness(), images[:1], labels[:1], method, **options)

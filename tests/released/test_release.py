@@ -80,14 +80,16 @@ def test_names_stay_where_they_were_and_calls_still_bind(release):
             changed = [
                 key
                 for key, _, default in named
-                if "_empty" not in default and repr(now.parameters[key].default) != default
+                if "_empty" not in default
+                and repr(now.parameters[key].default) != default
+                and (key, default) not in [(name, repr(was)) for name, was in getattr(target, "former_defaults", ())]
             ]
             assert changed == [], path
 
 
 def test_pickled_attacks_load(release):
     attacks = pickle.loads(Path("attacks.pickle").read_bytes())
-    assert attacks == {name: ATTACKS[name]() for name in attacks}
+    assert attacks == {name: ATTACKS[name](**dict(ATTACKS[name].former_defaults)) for name in attacks}
 
 
 def test_flags_stay(release, capsys):

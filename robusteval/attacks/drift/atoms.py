@@ -84,6 +84,10 @@ class Atoms:
         if max(sides) <= 2 * most:  # Networks read fine detail mostly in grey, and coarse detail in colour too.
             prior[0] *= 3
         prior *= self._away_from_blanks(task.image)
+        if task.mask is not None:
+            # Cubed, since an atom that is cut by the mask's edge repeats what its neighbours ask.
+            inside = self._rows.waves.square() @ task.mask.float().mean(0) @ self._columns.waves.square().T
+            prior *= (inside / inside.max()) ** 3 + 1e-6
         self.first_prior = prior / prior.sum()
         """Each atom's expected share of the boundary's normal, before any query."""
 

@@ -31,6 +31,14 @@ MOST_REGAIN = 1.3
 _NORMAL = NormalDist()
 
 
+Answers = NDArray[np.bool_]
+
+
+def centred(hits: Answers, rate: float, like: Tensor) -> Tensor:
+    """Weights for a round's candidates. They sum to zero, so the centre drops out."""
+    return torch.from_numpy(np.subtract(hits, rate, dtype=np.float32)).to(like.device, non_blocking=True)
+
+
 class Belief:
     """A Kalman filter with one variance for each atom. The unknown normal is taken to have length about 1.
 
@@ -46,14 +54,14 @@ class Belief:
         self._by_band = start.new_ones(())
         self._sets = self._refit_at = 0
 
-    def probes(self, rounds: int, size: int) -> Iterator[Tensor]:
+    def probes(self, rounds: int, size: int, centre: object = None) -> Iterator[Tensor]:
         """For each round, a row of zeros for the centre and then `size` flat probes: mixes of the least known atoms."""
         variance, count = self._variance.view(-1), rounds * size
         asked = min(count, len(variance))
         luck = self._task.rand(len(variance) + count)
         self._asked = variance.addcmul(variance, luck[count:], value=LUCK).topk(asked, sorted=False).indices
         # With fewer atoms than probes, each answer is only a part of one measurement.
-        self._spread = math.sqrt(variance.take(self._asked).mean()) * asked / count
+        self._spread = math.sqrt(variance.index_select(0, self._asked).mean()) * asked / count
         self._count, self._information = count, 0.0
         members = self._asked if asked == count else self._asked.repeat(count)[:count]
         flips = torch.where(luck[:count] < 0.5, 1.0, -1.0).view(size, rounds)
@@ -66,20 +74,20 @@ class Belief:
             for groups in self._atoms.sums(members.expand(size, -1), self._task.randn(rounds, size, count)):
                 yield F.pad(groups, (0, 0, 1, 0))
 
-    def learn(self, asked: Tensor, hits: NDArray[np.bool_], rate: float, length: float) -> None:
+    def learn(self, asked: Tensor, hits: Answers, rate: float, length: float) -> None:
         """`asked` are flat images around one centre, typically `length` away. A hit `rate` off a half says less."""
         if not 0 < rate < 1:
             return
         density = _NORMAL.pdf(_NORMAL.inv_cdf(rate))
         slope = density / (rate * (1 - rate))
         self._information += slope * density * len(hits) / self._count
-        # The weights sum to zero, so the centre drops out.
-        weights = torch.from_numpy(np.subtract(hits, rate, dtype=np.float32)).to(asked.device)
-        self.mean.addmv_(asked.T, weights, alpha=slope * self._spread / length)
+        self.mean.addmv_(asked.T, centred(hits, rate, asked), alpha=slope * self._spread / length)
 
-    def settle(self, kept: float) -> None:
+    def settle(self, kept: float, start_kept: float = 1.0) -> None:
         """Book the set. Only the share `kept` of all knowledge lasts, as the normal turns while the search moves."""
-        variance = self._variance.put(self._asked, self._variance.take(self._asked) * (1 - self._information))
+        flat = self._variance.view(-1)
+        left = flat.index_select(0, self._asked) * (1 - self._information)
+        variance = flat.scatter(0, self._asked, left).view_as(self._variance)
         self._sets += 1
         if self._learn_prior and self._sets >= self._refit_at:
             self._refit_at = int(REFIT_GROWTH * (self._sets + 1))
@@ -92,10 +100,8 @@ class Belief:
         self._variance = variance.lerp_(self._prior, 1 - kept)
         self.mean *= math.sqrt(kept)
         self._start *= math.sqrt(kept)
-
-    def fade_start(self, kept: float) -> None:
-        self.mean.sub_(self._start, alpha=1 - kept)
-        self._start *= kept
+        self.mean.sub_(self._start, alpha=1 - start_kept)
+        self._start *= start_kept
 
     def doubt(self) -> Tensor:
         """An entry's typical error, if the mean were scaled to length 1."""

@@ -32,6 +32,7 @@ class Shape:
         self._least_kept = max(1, int(keep * self._units))
         self._tiny = self.origin.new_full((), 1e-12)
         self._room = self._cut = 0.0
+        self._open: Tensor | float = 1.0 if task.mask is None else task.mask.flatten().float()
 
     def plan(self, normal: Tensor, radius: float, sparsity: float) -> None:
         """Choose the entries. As `sparsity` goes from 0 to 1, the kept share falls from all to its goal."""
@@ -40,12 +41,13 @@ class Shape:
         if not 0.7 * self._room < room < 1.4 * self._room:
             self._room = room
             self._floor, self._ceiling = (self.origin > room) * -1e6, (self.origin < 1 - room) * 1e6
+            self._floor, self._ceiling = self._floor * self._open, self._ceiling * self._open
         self.aim(normal)
         kept = round(self._units * (self._least_kept / self._units) ** min(1.0, sparsity))
-        sizes = np.sort(self._sizes().cpu().numpy())[::-1]
+        sizes = self._sizes().cpu().numpy()
         if self._keep_adapts:  # A model that looks at every pixel alike is not forced to be sparse.
-            kept = max(kept, int(np.square(sizes).cumsum().searchsorted(KEPT_ENERGY)) + 1)
-        self._cut = float(sizes[kept]) if kept < self._units else 0.0
+            kept = max(kept, int(np.square(np.sort(sizes)[::-1]).cumsum().searchsorted(KEPT_ENERGY)) + 1)
+        self._cut = float(np.partition(sizes, -kept - 1)[-kept - 1]) if kept < self._units else 0.0
 
     def aim(self, normal: Tensor) -> None:
         free = normal.clamp(self._floor, self._ceiling)
@@ -66,7 +68,7 @@ class Shape:
         return self.origin.add(flattened, alpha=radius).clamp_(0, 1)
 
     def unblocked_weights(self) -> Tensor:
-        return torch.where(self.direction == 0, BLOCKED_WEIGHT, 1.0)
+        return torch.where(self.direction == 0, BLOCKED_WEIGHT * self._open, 1.0)
 
     def hinges_on_rounding(self, radius: float) -> bool:
         return self._task.eight_bit and self._task.norm == "l2" and self._typical_entry(radius) < FEW_LEVELS / LEVELS

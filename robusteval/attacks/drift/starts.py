@@ -27,20 +27,25 @@ def closest_start(task: Task, *, with_ripples: bool, with_breeding: bool) -> Ste
         breeds = with_breeding and task.norm == "l2" and not task.targeted and task.size <= MOST_ENTRIES_TO_BREED
         if breeds and (bred := (yield from breed(task))) is not None:
             return (yield from _shortest(task, bred, float(lengths(bred, "l2").max())))[1]
-        if (closest := (yield from _contest(task, with_ripples and not task.targeted))) is not None:
+        if (
+            closest := (yield from contest(task, with_ripples and not task.targeted, _contest_limit(task)))
+        ) is not None:
             return closest
         if (start := (yield from cold_start(task))) is None:
             return None
     return (yield from _shortest(task, (start - task.image)[None], task.distance(start)))[1]
 
 
-def _contest(task: Task, with_ripples: bool) -> Steps[Tensor | None]:
-    """Each candidate is tried at a radius that would beat the best so far."""
+def _contest_limit(task: Task) -> int:
     # The more entries there are for each query, the less drifting achieves, and the more the start matters.
     share = min(0.25, 0.03 * math.sqrt(max(1.0, task.size / task.budget)))
-    limit = task.spent + max(min(24, task.budget // 4), int(share * task.budget))
+    return task.spent + max(min(24, task.budget // 4), int(share * task.budget))
+
+
+def contest(task: Task, with_ripples: bool, limit: int, to_beat: float = math.inf) -> Steps[Tensor | None]:
+    """Until `task.spent` reaches `limit`, each candidate is tried at a radius that would beat the best so far."""
     pool, size = task.pool(), FIRST_STACK
-    closest, parent, to_beat = None, None, math.inf
+    closest, parent = None, None
     while (count := min(size, task.slice_rows, limit - task.spent)) > 0:
         size = min(2 * size, LARGEST_STACK)
         images = list(itertools.islice(pool, count // 4 if with_ripples else count))

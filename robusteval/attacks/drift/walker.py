@@ -1,132 +1,140 @@
-"""Sparse drift's search: a direction, a radius, and the round that moves both."""
+"""Drift's search: a direction, a radius, and the round that moves both."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.linalg import vector_norm
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.drift.belief import Belief
+from robusteval.attacks.drift.belief import Answers
+from robusteval.attacks.drift.pace import Pace
+from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
-from robusteval.pixels import LEVELS, round_to_levels, unit
+from robusteval.pixels import round_to_levels, unit
 
-# The shares of the search after which the centre is rounded, is as sparse as it will be, and settles its rounding.
-ROUND_FROM, SPARSE_FROM, DECIDE_FROM = 0.4, 0.65, 0.7
-START_FADING = 0.7
-LAST_PROBE_LENGTH = 0.27
-LOST_ROUNDS = 5
-LEAST_CAUTION = 0.2
-MOST_OVERSHOOT = 1.08
-"""Up to this far past the least adversarial radius, missing probes are ordinary curvature."""
-FORGETTING_BY_TIME = 0.6
-FORGETTING_BY_RADIUS = 0.2
+
+class Estimate(Protocol):
+    """A source of probes, with what their answers have taught it about the boundary's normal."""
+
+    mean: Tensor
+
+    def probes(self, rounds: int, size: int, centre: Callable[[], Tensor]) -> Iterator[Tensor]:
+        """For each round, a row of zeros for the centre and then `size` flat probes of about one length."""
+
+    def learn(self, asked: Tensor, hits: Answers, rate: float, length: float) -> None: ...
+
+    def settle(self, kept: float, start_kept: float) -> None:
+        """End a set. These shares of what was learned, and of the start, still hold."""
+
+    def doubt(self) -> Tensor | None:
+        """An entry's typical error, if the mean were scaled to length 1."""
+
+
+Believe = Callable[[Tensor], Estimate]
+"""Makes an estimate from a flat start, whose length is its weight."""
 
 
 class Walker:
-    def __init__(
-        self,
-        task: Task,
-        shape: Shape,
-        believe: Callable[[Tensor], Belief],
-        start: Tensor,
-        *,
-        start_weight: float,
-        probe_length: float,
-    ) -> None:
-        self._task, self._shape, self._believe, self._probe_length = task, shape, believe, probe_length
-        self._radii = (0.4 / LEVELS if task.eight_bit else 1e-7, 4 * math.sqrt(task.size))
-        self._start_weight, self._restarts = start_weight, 0
+    """All images here are flat, but those that are yielded or named."""
+
+    def __init__(self, task: Task, shape: Shape, pace: Pace, believe: Believe, start: Tensor, weight: float) -> None:
+        self._task, self._shape, self._pace = task, shape, pace
+        self._believe, self._weight, self._restarts = believe, weight, 0
         self._restart(start)
 
-    def _restart(self, delta: Tensor) -> None:
-        # Each time that the search is lost, its start weighs more, so it turns away more slowly.
-        self._belief = self._believe(self._start_weight * 2 ** min(4, self._restarts) * unit(delta).flatten())
-        self._restarts += 1
-        self.radius = max(self._radii[0], self._task.distance(self._task.image + delta))
-        """The perturbation's size before clipping."""
-        self._least_radius = self.radius
-        self._gain, self._error, self._caution, self._misses = 0.15, 0.0, 1.0, 0
+    @property
+    def radius(self) -> float:
+        return self._radius.value
+
+    @property
+    def direction(self) -> Tensor:
+        return self._shape.direction
 
     def advance(self, rounds: int, size: int, progress: float, share: float) -> Steps[None]:
         """One set: `rounds` of `size` probes. It begins at `progress`, from 0 to 1, and is `share` of the search."""
-        task, shape, began_at = self._task, self._shape, self.radius
-        shape.plan(self._belief.mean, self.radius, progress / SPARSE_FROM)
-        weights = self._probe_weights(progress)
-        fade = LAST_PROBE_LENGTH + (1 - LAST_PROBE_LENGTH) * (1 + math.cos(math.pi * progress)) / 2
-        for number, probes in enumerate(self._belief.probes(rounds, size)):
-            centre, first = shape.image_at(self.radius), number == 0
-            probes *= weights
-            if first:  # These change little within a set, and measuring them waits for the device.
-                length = self._probe_length * fade * float(torch.dist(centre, shape.origin))
-                typical = _typical_length(probes)
-            if progress >= ROUND_FROM and task.eight_bit:
-                centre = round_to_levels(centre)
-            reach = max(length * self._caution * self.radius / began_at, task.probe_floor)
-            # Only the part of a probe across the present estimate can tell something new.
-            probes.addr_(probes.mv(shape.direction), shape.direction, alpha=-1)
-            candidates = torch.add(centre, probes, alpha=reach / typical, out=probes).clamp_(0, 1)
-            if first:
-                unclipped = _typical_length(candidates - centre) / reach
+        self._shape.plan(self._estimate.mean, self.radius, self._pace.sparsity(progress))
+        began_at, weights = self.radius, self._probe_weights(progress)
+        for number, probes in enumerate(self._estimate.probes(rounds, size, self._centre)):
+            candidates, length = self._around_centre(probes.mul_(weights), progress, first=number == 0)
+            answers = (yield candidates.view(-1, *self._task.image.shape)).numpy()
             # The count of kept entries is exact only in a set's first round.
-            yield from self._round(candidates, unclipped * reach, may_name=first and progress >= SPARSE_FROM)
-            if self._misses >= LOST_ROUNDS and task.best is not None:
-                # Without hits there is nothing to steer by. Go back to firm ground, and ask for less sparsity.
-                shape.loosen()
-                self._restart(task.best - task.image)
+            if answers[0] and number == 0 and progress >= self._pace.sparse_from:
+                self._name(candidates[0])
+            self._turn_and_steer(candidates, answers, length)
+            if self._radius.lost and self._task.best is not None:
+                self._shape.loosen()
+                self._restart(self._task.best - self._task.image)
                 return
-        shrunk = min(1.0, self.radius / began_at)
-        self._belief.settle(math.exp(-FORGETTING_BY_TIME * share) * shrunk**FORGETTING_BY_RADIUS)
-        # The farther out the start turns out to have been, the less it had in common with the normal.
-        self._belief.fade_start(shrunk**START_FADING)
+        self._forget(share, min(1.0, self.radius / began_at))
+
+    def switch(self, pace: Pace, believe: Believe, weight: float) -> None:
+        """Go on from the present direction and radius with another source of probes."""
+        self._pace, self._believe, self._weight = pace, believe, weight
+        self._estimate = believe(weight * F.normalize(self._estimate.mean, dim=0))
+        self._radius = Radius(self._task, pace, self.radius)
+
+    def final_path(self) -> Callable[[float], Tensor]:
+        """From a radius to the sparse image in the present direction, fit to be a result."""
+        self._shape.plan(self._estimate.mean, self.radius, 1.0)
+        return lambda radius: self._task.valid(self._shape.image_at(radius).view_as(self._task.image))
+
+    def _restart(self, delta: Tensor) -> None:
+        # Each time that the search is lost, its start weighs more, so it turns away more slowly.
+        self._estimate = self._believe(self._weight * 2 ** min(4, self._restarts) * unit(delta).flatten())
+        self._restarts += 1
+        self._radius = Radius(self._task, self._pace, self._task.distance(self._task.image + delta))
+
+    def _centre(self) -> Tensor:
+        return self._shape.image_at(self.radius)
 
     def _probe_weights(self, progress: float) -> Tensor | float:
         """Probes go where an answer can still change the example."""
         if progress == 0:  # The start says little about which way an entry wants to go.
-            return 1.0
+            return 1.0 if self._task.mask is None else self._task.mask.flatten()
         weights = self._shape.unblocked_weights()
-        if progress >= DECIDE_FROM and self._shape.hinges_on_rounding(self.radius):
-            weights *= self._shape.undecided_weights(self.radius, self._belief.doubt())
+        deciding = progress >= self._pace.decide_from and self._shape.hinges_on_rounding(self.radius)
+        if deciding and (doubt := self._estimate.doubt()) is not None:
+            weights *= self._shape.undecided_weights(self.radius, doubt)
         return weights
 
-    def _round(self, candidates: Tensor, reach: float, *, may_name: bool) -> Steps[None]:
+    def _around_centre(self, probes: Tensor, progress: float, *, first: bool) -> tuple[Tensor, float]:
+        """The round's candidates, and how far they typically are from the centre after clipping."""
+        centre, direction = self._centre(), self._shape.direction
+        if first:  # These change little within a set, and measuring them waits for the device.
+            self._wanted = self._pace.probe_share(progress) * float(torch.dist(centre, self._shape.origin))
+            self._typical, self._set_radius = _typical_length(probes), self.radius
+        if progress >= self._pace.round_from and self._task.eight_bit:
+            centre = round_to_levels(centre)
+        reach = max(self._wanted * self._radius.caution * self.radius / self._set_radius, self._task.probe_floor)
+        # Only the part of a probe across the present estimate can tell something new.
+        probes.addr_(probes.mv(direction), direction, alpha=-1)
+        candidates = torch.add(centre, probes, alpha=reach / self._typical, out=probes).clamp_(0, 1)
+        if first:
+            self._unclipped = _typical_length(candidates - centre) / reach
+        return candidates, self._unclipped * reach
+
+    def _name(self, centre: Tensor) -> None:
+        task, image = self._task, centre.view_as(self._task.image).clone()
+        task.result = image if task.result is None else min(task.result, image, key=task.distance)
+
+    def _turn_and_steer(self, candidates: Tensor, answers: Answers, length: float) -> None:
         """The probes do two jobs: their signs turn the direction, and their hit rate steers the radius."""
-        task = self._task
-        images = candidates.view(-1, *task.image.shape)
-        answers = (yield images).numpy()
-        inside, hits = bool(answers[0]), answers[1:]
-        if inside and may_name:
-            centre = images[0].clone()
-            task.result = centre if task.result is None else min(task.result, centre, key=task.distance)
-        rate = np.count_nonzero(hits) / len(hits)
-        self._belief.learn(candidates[1:], hits, rate, reach)
-        self._shape.aim(self._belief.mean)
-        self._steer(rate, inside)
+        rate = np.count_nonzero(answers[1:]) / (len(answers) - 1)
+        self._estimate.learn(candidates[1:], answers[1:], rate, length)
+        self._shape.aim(self._estimate.mean)
+        self._radius.steer(rate, inside=bool(answers[0]))
 
-    def _steer(self, rate: float, inside: bool) -> None:
-        """The gain grows while the error keeps its sign, and shrinks when it alternates."""
-        error = 2 * rate - 1
-        if inside:
-            self._least_radius = min(self._least_radius, self.radius)
-        overshot = inside and self.radius > MOST_OVERSHOOT * self._least_radius
-        if overshot and rate < 0.4 and self._caution > LEAST_CAUTION:
-            # The probes are so long that they undo the perturbation. A larger radius would only lengthen them.
-            self._caution, error = self._caution * math.exp(error / 2), 0.0
-        else:
-            self._caution = min(1.0, 1.02 * self._caution)
-        self._gain = min(0.3, max(0.004, self._gain * math.exp(0.7 * error * self._error)))
-        self._error = error
-        self.radius = min(max(self.radius * math.exp(-self._gain * error), self._radii[0]), self._radii[1])
-        self._misses = 0 if rate or inside else self._misses + 1
-
-    def final_path(self) -> Callable[[float], Tensor]:
-        """From a radius to the sparse image in the present direction, fit to be a result."""
-        self._shape.plan(self._belief.mean, self.radius, 1.0)
-        return lambda radius: self._task.valid(self._shape.image_at(radius).view_as(self._task.image))
+    def _forget(self, share: float, shrunk: float) -> None:
+        pace = self._pace
+        kept = math.exp(-pace.forgetting_by_time * share) * shrunk**pace.forgetting_by_radius
+        self._estimate.settle(kept, shrunk**pace.start_fading)
 
 
 def _typical_length(probes: Tensor) -> float:

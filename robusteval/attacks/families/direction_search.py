@@ -1,4 +1,4 @@
-"""What OPT and Sign-OPT share: both minimise g(θ), the distance to the boundary along a unit direction θ."""
+"""What OPT, Sign-OPT and PARS-OPT share: all minimise g(θ), the distance to the boundary along a unit direction θ."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class DirectionSearch(Attack):
         raise NotImplementedError
 
     def search(self, task: Task) -> Steps[None]:
-        current = yield from self._start(task)
+        current = yield from closest_ray(task, self.starts)
         if current is None:
             return
         step, smoothing = self.step, self.smoothing
@@ -58,29 +58,31 @@ class DirectionSearch(Attack):
                 # The original ends after five stalls. Starting over spends the rest of the budget instead.
                 step, smoothing = 1.0, smoothing / 10 if smoothing > self.smoothing / 50 else self.smoothing
 
-    def _start(self, task: Task) -> Steps[Ray | None]:
-        warm = yield from warm_start(task)
-        if warm is not None:
-            return (yield from _closer(task, None, warm - task.image))
-        best = None
-        if task.targeted:
-            found = 0
-            for image in task.pool():
-                if (yield from ask(task.valid(image))):
-                    best = yield from _closer(task, best, task.valid(image) - task.image)
-                    found += 1
-                if found == self.starts:
-                    break
-            return best
-        for group in range(0, self.starts, 10):  # In tens, so that a small budget still gets to bisect.
-            for rows in slices(task, min(10, self.starts - group)):
-                noise = task.noise(rows)
-                hits = yield task.valid(task.image + noise)
-                for delta in itertools.compress(noise, hits.tolist()):
-                    best = yield from _closer(task, best, delta)
-        if best is None and (start := (yield from find_start(task))) is not None:
-            best = yield from _closer(task, None, start - task.image)
+
+def closest_ray(task: Task, starts: int) -> Steps[Ray | None]:
+    """The best of `starts` noise draws or, if targeted, pool images."""
+    warm = yield from warm_start(task)
+    if warm is not None:
+        return (yield from _closer(task, None, warm - task.image))
+    best = None
+    if task.targeted:
+        found = 0
+        for image in task.pool():
+            if (yield from ask(task.valid(image))):
+                best = yield from _closer(task, best, task.valid(image) - task.image)
+                found += 1
+            if found == starts:
+                break
         return best
+    for group in range(0, starts, 10):  # In tens, so that a small budget still gets to bisect.
+        for rows in slices(task, min(10, starts - group)):
+            noise = task.noise(rows)
+            hits = yield task.valid(task.image + noise)
+            for delta in itertools.compress(noise, hits.tolist()):
+                best = yield from _closer(task, best, delta)
+    if best is None and (start := (yield from find_start(task))) is not None:
+        best = yield from _closer(task, None, start - task.image)
+    return best
 
 
 def _closer(task: Task, best: Ray | None, delta: Tensor) -> Steps[Ray]:

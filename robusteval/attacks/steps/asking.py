@@ -93,10 +93,11 @@ def estimate_normal(
 ) -> Steps[Tensor]:
     """The boundary's unit normal at `point`, towards the adversarial side, from the signs of `count` probes."""
     signed, total, balance = torch.zeros_like(point), torch.zeros_like(point), 0.0
+    seen = point.clamp(0, 1)
     for rows in slices(task, count):
         candidates = (point + draw(rows)).clamp_(0, 1)
         signs = (yield candidates).float() * 2 - 1
-        probes = candidates - point
+        probes = candidates - seen
         signed += weighted_sum(signs, probes)
         total += probes.sum(0)
         balance += float(signs.sum()) / count
@@ -108,6 +109,15 @@ def estimate_normal(
 def at_length(probes: Tensor, length: float) -> Tensor:
     """Rescale freshly drawn probes, in place, to an L2 length."""
     return probes.mul_(length / lengths(probes, "l2").clamp_min(1e-20).view(-1, 1, 1, 1))
+
+
+def orthonormal(stack: Tensor) -> Tensor:
+    """Gram and Schmidt, in order and in place."""
+    flat = stack.flatten(1)
+    for row in range(len(flat)):
+        flat[row].addmv_(flat[:row].T, flat[:row].mv(flat[row]), alpha=-1)
+        flat[row] /= flat[row].norm().clamp_min(1e-20)
+    return flat.view_as(stack)
 
 
 def name_smallest(task: Task, path: Path, clean: float, rising: Iterable[float], bisections: int) -> Steps[None]:

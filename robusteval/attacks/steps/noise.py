@@ -31,11 +31,7 @@ def low_frequency_noise(task: Task, count: int, reduction: int) -> Tensor:
         return task.noise(count)
     channels, height, width = task.image.shape
     rows, columns = (dct_basis(side, max(1, side // reduction), task.image.device) for side in (height, width))
-    return rows.T @ task.randn(count, channels, len(rows), len(columns)) @ columns
-
-
-def default_reduction(task: Task) -> int:
-    return 4 if min(task.image.shape[1:]) >= 224 else 1
+    return task.masked(rows.T @ task.randn(count, channels, len(rows), len(columns)) @ columns)
 
 
 def coarse_noise(task: Task, count: int, cells: int) -> Tensor:
@@ -53,7 +49,7 @@ def perlin_noise(task: Task, count: int, frequency: int) -> Tensor:
     lattice = (count, channels, frequency + 1, frequency + 1)
     sign = task.randn(*lattice).sign()
     vertical = sign * (task.rand(*lattice) < 0.5)
-    return ramp_y @ vertical @ blend_x.T + blend_y @ (sign - vertical) @ ramp_x.T
+    return task.masked(ramp_y @ vertical @ blend_x.T + blend_y @ (sign - vertical) @ ramp_x.T)
 
 
 def _perlin_weights(side: int, frequency: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -78,4 +74,4 @@ def ripples(task: Task, traits: Tensor) -> Tensor:
     )
     spread = 0.1 * 16**extent
     window = torch.exp(-(down / (height * spread)).square()) * torch.exp(-(across / (width * spread)).square())
-    return wave.cos_().mul_(window) * (1 - 2 * tint * traits[:, RIPPLE_TRAITS:, None, None])
+    return task.masked(wave.cos_().mul_(window) * (1 - 2 * tint * traits[:, RIPPLE_TRAITS:, None, None]))

@@ -25,7 +25,7 @@ def drop_unimportant(task: Task, entries_per_trial: int, harmless_weight: float)
     example = task.dense = task.result = task.best
     trials = task.remaining - math.ceil(math.log2(task.size + 1))
     if trials > 0:
-        unimportance = yield from _score(task, example, trials, min(entries_per_trial, task.size), harmless_weight)
+        unimportance = yield from _score(task, example, trials, entries_per_trial, harmless_weight)
         yield from _threshold(task, example, unimportance)
 
 
@@ -39,17 +39,19 @@ def _score(task: Task, example: Tensor, trials: int, entries: int, harmless_weig
     harmless = torch.cat(answers).to(example.device)
     sizes = lengths((flat - original)[removed][:, None, None], task.norm)
     weights = trial_weights(sizes, harmless, harmless_weight)
-    return torch.zeros_like(flat).index_add_(0, removed.flatten(), weights.repeat_interleave(entries))
+    return torch.zeros_like(flat).index_add_(0, removed.flatten(), weights.repeat_interleave(removed.shape[1]))
 
 
 def _draw_entries(task: Task, trials: int, entries: int) -> Tensor:
     """(trials, entries) indices, cut from shuffles so that no trial holds an entry twice."""
-    per_shuffle = task.size // entries
+    allowed = task.open_entries()
+    entries = min(entries, len(allowed))
+    per_shuffle = len(allowed) // entries
     shuffles = [
-        torch.randperm(task.size, generator=task.generator, device=task.image.device)[: per_shuffle * entries]
+        torch.randperm(len(allowed), generator=task.generator, device=task.image.device)[: per_shuffle * entries]
         for _ in range(math.ceil(trials / per_shuffle))
     ]
-    return torch.cat(shuffles).view(-1, entries)[:trials]
+    return allowed[torch.cat(shuffles).view(-1, entries)[:trials]]
 
 
 def trial_weights(sizes: Tensor, harmless: Tensor, harmless_weight: float) -> Tensor:
