@@ -2,43 +2,36 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
-import torch.nn.functional as F
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
-from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, supported_norm
+from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
 from robusteval.checks import check_choice, check_count, check_epsilon
-from robusteval.data.plan import gather
-from robusteval.engine.oracle import Oracle, eval_mode
+from robusteval.data.batches import map_loaders, of_each_loader
+from robusteval.data.ranks import gather
+from robusteval.engine.oracle import eval_mode
 from robusteval.errors import InputError, RobustevalWarning
 from robusteval.forms.answers import Model
-from robusteval.pixels import lengths, unattacked_share
 
+from .augmentation import Augment, augmented
 from .example_makers import GRADIENT, NOISE, DirectMaker, Order, ReplayingMaker, check_share
 from .module_view import Forward, ModuleView
 from .perturbation_store import PerturbationStore
+from .siblings import Sibling
+from .step_check import checked_step
+from .steps import Step, outside_the_step, restore_step, wrap_step
+from .tally import Tally
 
-# Each logged figure is a sum over the epoch, divided by a count.
-_AVERAGES = {
-    "adv_fooled": ("fooled", "perturbed"),
-    "adv_l2": ("l2", "perturbed"),
-    "adv_pp": ("pp", "perturbed"),
-    "adv_queries": ("queries", "chosen"),
-    "adv_loss": ("loss", "perturbed"),
-    "adv_clean_loss": ("clean_loss", "chosen"),
-}
+STEP = "training_step"
 
 
-class AdversarialTraining(Callback):
+class AdversarialTraining(Sibling):
     """Replaces a share of every training batch with sparse examples against the current weights."""
 
     def __init__(
@@ -54,12 +47,15 @@ class AdversarialTraining(Callback):
         ramp_epochs: int = 0,
         attack_options: dict[str, Any] | None = None,
         store_megabytes: float = 256,
-        mean: Sequence[float] | None = None,
-        std: Sequence[float] | None = None,
+        mean: Any = None,
+        std: Any = None,
         image_key: str | int | None = None,
         label_key: str | int | None = None,
         forward: Forward | None = None,
         seed: int = 0,
+        augment: Augment | None = None,
+        threshold: float | None = None,
+        name: str | None = None,
     ) -> None:
         """
         Args:
@@ -73,36 +69,72 @@ class AdversarialTraining(Callback):
             ramp_epochs: Epochs after those, over which ε rises evenly to its full size.
             attack_options: The attack's options. "gradient" has `keep` and `steps`, "noise" has `keep`.
             store_megabytes: The most memory for stored perturbations, in each process and in the checkpoint.
-            mean: If the loader normalises its images, the mean per channel.
+            mean: If the loader normalises its images, the mean: one number, or one per channel.
             std: Likewise, the deviation.
             image_key: Where the batch holds the images, if not first or under a usual name.
             label_key: Likewise, the labels.
             forward: A function of the module and the images that gives logits, if calling the module does not.
             seed: Seeds the choice of images and the attack.
+            augment: A torchvision v2 transform, or any function from one (C, H, W) image in [0, 1] to another. It
+                is drawn anew for each image, in place of the loader's augmentation, which would turn replay off.
+            threshold: For a module that gives one score: above this, it means class 1.
+            name: Follows each logged key, to tell several such callbacks apart.
         """
         check_count(queries, "queries")
         check_epsilon(math.nan if epsilon is None else epsilon)
-        for name, count in (("warmup_epochs", warmup_epochs), ("ramp_epochs", ramp_epochs), ("seed", seed)):
-            check_count(count, name, least=0)
+        for what, count in (("warmup_epochs", warmup_epochs), ("ramp_epochs", ramp_epochs), ("seed", seed)):
+            check_count(count, what, least=0)
         check_share(share, "share")
         check_share(refresh, "refresh")
         if store_megabytes < 0:
             raise InputError(f"`store_megabytes` is {store_megabytes}; give 0 to store nothing, or more.")
-        self.store = PerturbationStore(int(store_megabytes * 2**20))
+        if augment is not None and not callable(augment):
+            raise InputError(f"`augment` is {augment!r}; give a transform or a function. Join several with v2.Compose.")
+        self._store_bytes = int(store_megabytes * 2**20)
+        self.store = PerturbationStore(self._store_bytes)
         self._maker: DirectMaker | ReplayingMaker
         if attack in (GRADIENT, NOISE):
             self.norm, self._maker = norm or "l2", DirectMaker(attack, attack_options or {})
             check_choice(self.norm, "norm", ("l2", "linf"))
+            identity = {"attack": attack, "options": attack_options or {}}
         else:
             method = make_attack(attack, **(attack_options or {}))
             self.norm = supported_norm(method, norm, targeted=False)
             self._maker = ReplayingMaker(method, queries, refresh, self.store)
-        self.epsilon, self.share, self.seed = epsilon, share, seed
+            identity = {"attack": method.label, "options": plain_options(method)}
+        identity |= {"queries": queries, "epsilon": epsilon, "norm": self.norm, "share": share, "refresh": refresh}
+        identity |= {"warmup_epochs": warmup_epochs, "ramp_epochs": ramp_epochs, "image_key": image_key, "seed": seed}
+        super().__init__(name, identity)
+        self.epsilon, self.share, self.seed, self.augment = epsilon, share, seed, augment
         self.warmup_epochs, self.ramp_epochs = warmup_epochs, ramp_epochs
-        self._view = ModuleView(mean, std, image_key, label_key, forward)
-        self._sums: Counter[str] = Counter()
+        self._view = ModuleView(mean, std, image_key, label_key, forward, threshold)
+        self._forget_the_fit()
+
+    def _forget_the_fit(self) -> None:
+        self.store.clear()
+        self.store.limit_bytes = self._store_bytes
+        self._tally = Tally()
         self._stored_at_epoch_start = 0
-        self._own_step: tuple[Any] | None = None
+        self._data_augment: Augment | None = None
+        self._network: Model | None = None
+        self._step_is_checked = self._has_warned_of_noise = False
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        if stage == "fit":  # A checkpoint's store is loaded after this.
+            self._forget_the_fit()
+            hand_over: Callable[[], Augment | None] | None
+            if hand_over := getattr(getattr(trainer, "datamodule", None), "hand_over_augmentation", None):
+                self._data_augment = hand_over()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().teardown(trainer, pl_module, stage)
+        self._network = None
+
+    def _network_for(self, module: LightningModule, batch: Any) -> Model:
+        if self._network is None:
+            self._network = self._view.network(module, batch)
+        return self._network
 
     def current_epsilon(self, trainer: Trainer, batch_index: int) -> float:
         """0 during the warm-up."""
@@ -117,80 +149,107 @@ class AdversarialTraining(Callback):
         self._stored_at_epoch_start = len(self.store)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        self._restore_step(pl_module)
-        images, labels = self._view.read(batch)  # Also during the warm-up, so that a bad batch is refused at once.
-        model = self._view.classifier(pl_module)
-        if not (epsilon := self.current_epsilon(trainer, batch_idx)):
+        """The first of the callbacks for these images acts for all, so that no row is perturbed twice."""
+        team = [other for other in self.siblings(trainer) if other._view.image_key == self._view.image_key]
+        if team[0] is not self:
             return
-        random = np.random.default_rng([self.seed, trainer.current_epoch, batch_idx, trainer.global_rank])
-        rows = random.permutation(len(images))[: int(self.share * len(images) + random.random())].tolist()
-        if not rows:
-            return
-        chosen = [labels[row] for row in rows]
-        order = Order(model, images[rows], chosen, epsilon, self.norm, trainer.global_step, int(random.integers(2**31)))
-        with eval_mode(pl_module), torch.no_grad():
-            perturbations, queries = self._maker.make(order)
-            self._tally(model, order, perturbations, queries)
-        delta = torch.zeros_like(images)
-        delta[rows] = perturbations
-        self._swap_batch(pl_module, self._view.changed(batch, delta))
+        made: list[Any] = []  # An optimiser such as L-BFGS calls the step several times.
 
-    def _swap_batch(self, module: LightningModule, batch: Any) -> None:
-        """Lightning ignores what a callback returns, and the batch may be a tuple, or belong to the data set."""
-        step = module.training_step
+        def with_examples(given: Any, step: Step) -> Any:
+            labelled = [part for part in of_each_loader(given) if self._view.has_labels(part)] or [given]
+            numbers = {id(part): number for number, part in enumerate(labelled)}
 
-        @functools.wraps(step)
-        def with_examples(_clean: Any, *args: Any, **kwargs: Any) -> Any:
-            return step(batch, *args, **kwargs)
+            def mixed(part: Any) -> Any:
+                return (
+                    self._mixed(team, trainer, pl_module, part, (batch_idx, numbers[id(part)]))
+                    if id(part) in numbers
+                    else part
+                )
 
-        self._own_step = (vars(module).get("training_step"),)
-        vars(module)["training_step"] = with_examples
+            if not made:
+                with outside_the_step(pl_module.device):
+                    self._view.read(labelled[0])  # Also during the warm-up, so that a bad batch is refused at once.
+                    made.append(map_loaders(given, mixed))
+            return step(made[0]) if self._step_is_checked else self._first_step(pl_module, made[0], step)
 
-    def _restore_step(self, module: LightningModule) -> None:
-        if self._own_step is not None:
-            vars(module).pop("training_step", None)
-            if self._own_step[0] is not None:
-                vars(module)["training_step"] = self._own_step[0]
-            self._own_step = None
+        wrap_step(pl_module, STEP, with_examples)
+
+    def _first_step(self, module: LightningModule, batch: Any, step: Step) -> Any:
+        self._step_is_checked = True
+        part = next(part for part in of_each_loader(batch) if self._view.has_labels(part))
+        with outside_the_step(module.device):
+            network = self._network_for(module, part)
+        return checked_step(module, network, self._view.given_images(part), lambda: step(batch), training=True)
+
+    def _mixed(
+        self,
+        team: list[AdversarialTraining],
+        trainer: Trainer,
+        module: LightningModule,
+        batch: Any,
+        place: tuple[int, int],
+    ) -> Any:
+        batch_idx, loader = place
+        steady, labels = self._view.read(batch)
+        wanted = [self._data_augment, *(member.augment for member in team)]
+        transforms = list({id(transform): transform for transform in wanted if transform is not None}.values())
+        images = augmented(steady, transforms) if transforms else steady.clone()
+        sample = self._view.changed(batch, steady, images) if transforms else batch
+        random = np.random.default_rng([self.seed, trainer.current_epoch, batch_idx, trainer.global_rank, loader])
+        free, total = random.permutation(len(images)).tolist(), max(1.0, sum(member.share for member in team))
+        for member in team:
+            count = int(member.share / total * len(images) + random.random())
+            rows, free = free[:count], free[count:]
+            if rows and (epsilon := member.current_epsilon(trainer, batch_idx)):
+                order = Order(
+                    member._view.classifier(module, member._network_for(module, sample)),
+                    images[rows],
+                    steady[rows] if transforms else None,
+                    [labels[row] for row in rows],
+                    epsilon,
+                    member.norm,
+                    trainer.global_step,
+                    int(random.integers(2**31)),
+                )
+                images[rows] = member._examples(module, order)
+        return self._view.changed(batch, steady, images)
+
+    def _examples(self, module: LightningModule, order: Order) -> Tensor:
+        with eval_mode(module):
+            made = self._maker.make(order)
+            self._tally.add(order, made)
+        return (made.images + made.delta).clamp_(0, 1)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any) -> None:
-        self._restore_step(pl_module)
+        restore_step(pl_module, STEP)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._restore_step(pl_module)
-
-    def _tally(self, model: Model, order: Order, delta: Tensor, queries: int) -> None:
-        oracle, perturbed = Oracle(model, order.images), delta.flatten(1).ne(0).any(1)
-        with oracle.ready():
-            clean, attacked = oracle.scores(torch.cat([order.images, order.images + delta])).chunk(2)
-        labels = torch.tensor(order.labels, device=clean.device)
-        predicted = attacked.argmax(1) if attacked.ndim == 2 else attacked
-        sums: dict[str, Any] = {
-            "chosen": len(delta),
-            "queries": queries,
-            "perturbed": perturbed.sum(),
-            "fooled": 100 * (predicted != labels)[perturbed].sum(),
-            "l2": lengths(delta, "l2").sum(),
-            "pp": unattacked_share(delta)[perturbed].sum(),
-        }
-        if clean.ndim == 2:
-            sums["clean_loss"] = F.cross_entropy(clean.float(), labels, reduction="sum")
-            sums["loss"] = F.cross_entropy(attacked.float(), labels, reduction="none")[perturbed].sum()
-        self._sums.update({name: float(value) for name, value in sums.items()})
+        restore_step(pl_module, STEP)
+        self.teardown(trainer, pl_module, "fit")
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._restore_step(pl_module)
-        sums: Counter[str] = Counter()
-        for part in gather(dict(self._sums)):
-            sums.update(part)
-        self._sums.clear()
-        figures = {
-            key: sums[total] / sums[count] for key, (total, count) in _AVERAGES.items() if total in sums and sums[count]
-        }
-        figures["adv_epsilon"] = self.current_epsilon(trainer, 2**40)
-        pl_module.log_dict(figures, sync_dist=True, reduce_fx="max")  # Every process holds the same figures.
+        restore_step(pl_module, STEP)
+        figures, like_noise = self._tally.close_epoch()
+        self.log_figures(trainer, pl_module, figures | {"adv_epsilon": self.current_epsilon(trainer, 2**40)})
+        if like_noise and self._identity["attack"] != NOISE and not self._has_warned_of_noise:
+            self._warn_of_noise(figures["adv_beats_noise"])
         if isinstance(self._maker, ReplayingMaker):
             self._share_or_give_up(self._maker)
+
+    def _warn_of_noise(self, wins: float) -> None:
+        self._has_warned_of_noise = True
+        remedy = (
+            "Raise `queries` or `refresh`, lower `epsilon`, or use attack='gradient'."
+            if isinstance(self._maker, ReplayingMaker)
+            else "Check that the module gives logits whose gradients are not masked; else lower `epsilon`, or raise "
+            "the option `steps`."
+        )
+        warnings.warn(
+            f"The examples raise the loss no more than noise of their size does: they beat it on {wins:.0f} % of the "
+            f"images, where chance gives 50 %. Training on them will harden the model little. {remedy}",
+            RobustevalWarning,
+            stacklevel=2,
+        )
 
     def _share_or_give_up(self, maker: ReplayingMaker) -> None:
         replayed, maker.replayed = sum(gather(maker.replayed)), 0
@@ -200,7 +259,8 @@ class AdversarialTraining(Callback):
             self.store.limit_bytes = 0
             warnings.warn(
                 "No stored perturbation was of use in a whole epoch: the loader augments its images, or the store is "
-                "too small. Every example is now attacked afresh; attack='gradient' would be much faster.",
+                "too small. Every example is now attacked afresh. Move the augmentation into the callback's `augment`, "
+                "or use attack='gradient', which is much faster.",
                 RobustevalWarning,
                 stacklevel=2,
             )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +31,9 @@ class Order:
 
     model: Model
     images: Tensor
+    """After augmentation."""
+    steady: Tensor | None
+    """Before it, if there is any: what the store knows an image by."""
     labels: list[int]
     epsilon: float
     norm: str
@@ -38,10 +41,17 @@ class Order:
     seed: int
 
 
-def at_epsilon(delta: Tensor, order: Order) -> Tensor:
+class Made(NamedTuple):
+    images: Tensor
+    """What the perturbations are for."""
+    delta: Tensor
+    queries: int = 0
+
+
+def at_epsilon(delta: Tensor, images: Tensor, order: Order) -> Tensor:
     """An example on the boundary has little loss to learn from, and one far past ε may have lost its class."""
     if order.norm != "l0":
-        return scaled_to(delta, order.images, order.epsilon * (1 - 1e-5), order.norm)
+        return scaled_to(delta, images, order.epsilon * (1 - 1e-5), order.norm)
     energy = delta.square().sum(1, keepdim=True)
     share = min(1.0, (int(order.epsilon) + 0.5) / energy[0].numel())
     return delta * largest_entries(energy, share).ne(0) * (order.epsilon >= 1)
@@ -58,19 +68,18 @@ class DirectMaker:
         check_count(self._steps, "steps")
         check_share(self._keep, "keep")
 
-    def make(self, order: Order) -> tuple[Tensor, int]:
-        """The perturbations, and the queries that they cost."""
+    def make(self, order: Order) -> Made:
         images = order.images
         if self._kind == GRADIENT:
             labels = torch.tensor(order.labels, device=images.device)
             examples = sparse_gradient_examples(
                 order.model, images, labels, order.epsilon, order.norm, keep=self._keep, steps=self._steps
             )
-            return at_epsilon(examples - images, order), 0
+            return Made(images, at_epsilon(examples - images, images, order))
         generator = torch.Generator(images.device).manual_seed(order.seed)
         noise = torch.randn(images.shape, generator=generator, device=images.device)
         sparse = largest_entries(movable(noise, images), self._keep)
-        return at_epsilon(sparse if order.norm == "l2" else sparse.sign(), order), 0
+        return Made(images, at_epsilon(sparse if order.norm == "l2" else sparse.sign(), images, order))
 
 
 class ReplayingMaker:
@@ -80,12 +89,20 @@ class ReplayingMaker:
         self._attack, self._queries, self._refresh, self._store = attack, queries, refresh, store
         self.replayed = 0
 
-    def make(self, order: Order) -> tuple[Tensor, int]:
-        images, store = order.images, self._store
-        keys = [image_digest(image) for image in images]
-        ages = [store.made_at(key) for key in keys]
+    def make(self, order: Order) -> Made:
+        images, store = order.images.clone(), self._store
+        keys = [image_digest(image) for image in (images if order.steady is None else order.steady)]
+        ages, delta = [store.made_at(key) for key in keys], torch.zeros_like(images)
+        for row in [row for row, age in enumerate(ages) if age is not None]:
+            # A perturbation is replayed on the view that it was made for: a flip would take half of its effect.
+            if (view := store.view(keys[row])) is None:
+                view = (images if order.steady is None else order.steady)[row]
+            if view.shape == images[row].shape:
+                images[row], delta[row] = view, store.get(keys[row], images[row])
+            else:
+                ages[row] = None
         self.replayed += len(ages) - ages.count(None)
-        delta = at_epsilon(torch.stack([store.get(key, image) for key, image in zip(keys, images, strict=True)]), order)
+        delta = at_epsilon(delta, images, order)
         oldest = sorted((row for row, age in enumerate(ages) if age is not None), key=lambda row: ages[row] or 0)
         rows = [row for row, age in enumerate(ages) if age is None] + oldest[: math.ceil(self._refresh * len(oldest))]
         with warnings.catch_warnings():
@@ -106,10 +123,9 @@ class ReplayingMaker:
         for row, found, example in zip(rows, result.found.tolist(), result.adversarial, strict=True):
             delta[row] = example - images[row] if found else delta[row]
             if delta[row].any():  # Also where the attack failed, or that image would stay the oldest for ever.
-                store.put(
-                    keys[row], delta[row] / delta[row].abs().max() if order.norm != "l0" else delta[row], order.step
-                )
-        return at_epsilon(delta, order), int(result.queries.sum())
+                scale = 1 if order.norm == "l0" else delta[row].abs().max()
+                store.put(keys[row], delta[row] / scale, order.step, None if order.steady is None else images[row])
+        return Made(images, at_epsilon(delta, images, order), int(result.queries.sum()))
 
 
 def check_share(value: object, what: str) -> None:

@@ -2,38 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from robusteval.data.batches import unpack, with_images
+from robusteval.data.batches import image_slot, label_slot, soft_labels, unpack, with_images
+from robusteval.engine.oracle import eval_mode
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
+from robusteval.forms.answers import Model, scores_or_labels
+from robusteval.forms.conventions import Conventions
 from robusteval.forms.labels import checked_classes
+from robusteval.forms.statistics import checked_statistics, per_channel, unnormalised
+from robusteval.module import RobustnessModule
 
 Forward = Callable[[Any, Tensor], Any]
-UNDOING_ERROR = 1e-3
+OVERSHOOT = 1e-3
+FORWARD_REMEDY = "Give the callback `forward=lambda module, images: ...`, from the batch's images to logits."
 
 
 class ModuleView:
     def __init__(
         self,
-        mean: Sequence[float] | None,
-        std: Sequence[float] | None,
+        mean: Any,
+        std: Any,
         image_key: str | int | None,
         label_key: str | int | None,
         forward: Forward | None,
+        threshold: float | None,
     ) -> None:
-        if (mean is None) != (std is None) or (std is not None and min(std) <= 0):
-            raise InputError(f"mean is {mean} and std is {std}; give both, one number per channel, with std above 0.")
-        self._mean, self._std = mean, std
-        self._image_key, self._label_key, self._forward = image_key, label_key, forward
+        self._mean, self._std = checked_statistics(mean, std)
+        self.image_key, self._label_key, self._forward = image_key, label_key, forward
+        self._conventions = Conventions(threshold=threshold)
+
+    def given_images(self, batch: Any) -> Tensor:
+        return unpack(batch, self.image_key, self._label_key).images
+
+    def has_labels(self, batch: Any) -> bool:
+        return unpack(batch, self.image_key, self._label_key).labels is not None
 
     def read(self, batch: Any) -> tuple[Tensor, list[int]]:
-        fields = unpack(batch, self._image_key, self._label_key)
+        """Images in [0, 1], and their classes. Of a soft label, that is the likeliest."""
+        fields = unpack(batch, self.image_key, self._label_key)
         if fields.labels is None:
             raise InputError(
                 "The batch has no labels. If they stand under an unusual key, give the callback `label_key`."
@@ -43,49 +55,92 @@ class ModuleView:
                 f"The batch's images are {fields.images.dtype} of shape {tuple(fields.images.shape)}; they must be "
                 "(N, C, H, W) floats. Convert them in the loader, or give the callback `image_key`."
             )
+        soft = soft_labels(fields.labels)
+        labels = checked_classes(fields.labels if soft is None else soft.argmax(1), len(fields.images), "labels")
+        if self._mean and self._std:
+            return unnormalised(fields.images, self._mean, self._std), labels
         images = fields.images.detach().float()
-        mean, std = self._statistics(images)
-        images = images * std + mean
         low, high = float(images.min()), float(images.max())
-        if not (low >= -UNDOING_ERROR and high <= 1 + UNDOING_ERROR):
-            remedy = "If the loader normalises them, give the callback its `mean` and `std`."
+        if not (low >= -OVERSHOOT and high <= 1 + OVERSHOOT):
             raise InputError(
                 f"The batch's images range from {low:.3g} to {high:.3g}, not within [0, 1]. "
-                + (remedy if self._mean is None else "Check that `mean` and `std` are those of the loader.")
+                "If the loader normalises them, give the callback its `mean` and `std`."
             )
-        return images.clamp_(0, 1), checked_classes(fields.labels, len(images), "labels")
+        return images.clamp(0, 1), labels
 
-    def changed(self, batch: Any, delta: Tensor) -> Any:
-        """The change is added to the batch's own values, so what it leaves untouched stays exact."""
-        given = unpack(batch, self._image_key, self._label_key).images
-        images = given + (delta / self._statistics(delta)[1]).to(given.dtype)
-        return with_images(batch, images.clamp(0, 1) if self._mean is None else images, self._image_key)
+    def changed(self, batch: Any, before: Tensor, after: Tensor) -> Any:
+        """The batch with the images `after`. What they share with those read, `before`, keeps its exact value."""
+        given = self.given_images(batch)
+        images = self._normalised(after).to(given.dtype)
+        return with_images(
+            batch, given.where(before == after, images) if before.shape == after.shape else images, self.image_key
+        )
 
-    def classifier(self, module: LightningModule) -> Model:
-        network = self._network(module)
+    def _normalised(self, images: Tensor) -> Tensor:
+        if self._mean and self._std:
+            return (images - per_channel(self._mean, images)) / per_channel(self._std, images)
+        return images
+
+    def classifier(self, module: LightningModule, network: Model) -> Model:
+        """From images in [0, 1] to scores, through what `network` found."""
+        if network is getattr(module, "model", None) and isinstance(module, RobustnessModule) and self._is_plain:
+            return network  # As it is, so that its conventions count and it can be searched on a faster copy.
         dtype = next((weight.dtype for weight in module.parameters()), torch.float32)
+        return lambda images: self._scores(network(self._normalised(images).to(dtype)), len(images))
 
-        def classify(images: Tensor) -> Any:
-            if self._mean is not None:
-                mean, std = self._statistics(images)
-                images = (images - mean) / std
-            return network(images.to(dtype))
+    @property
+    def _is_plain(self) -> bool:
+        return self._mean is None and self._conventions.threshold is None
 
-        return classify
+    def _scores(self, output: Any, rows: int) -> Tensor:
+        try:
+            scores = scores_or_labels(output, rows, self._conventions)
+        except InputError as error:
+            raise InputError(f"{error} A training callback takes `threshold` and `forward` itself.") from error
+        return scores
 
-    def _network(self, module: LightningModule) -> Model:
+    def network(self, module: LightningModule, batch: Any) -> Model:
+        """How the module is called on images like the batch's. Each usual way is tried on one of them."""
         if (forward := self._forward) is not None:
             return lambda images: forward(module, images)
-        if type(module).forward is not LightningModule.forward:
-            return module
-        networks = [child for child in module.children() if list(child.parameters())]
-        if len(networks) != 1:
-            raise InputError(
-                f"{type(module).__name__} has no `forward`, and no single network to stand in for it. "
-                "Give the callback `forward=lambda module, images: ...`."
-            )
-        return networks[0]
+        if type(module).forward is RobustnessModule.forward:
+            return module.model  # type: ignore[return-value]
+        dtype = next((weight.dtype for weight in module.parameters()), torch.float32)
+        failures = []
+        for call in self._usual_calls(_callable_part(module), batch):
+            try:
+                with eval_mode(module):
+                    call(self.given_images(batch)[:1].detach().to(dtype, copy=True))
+            except (TypeError, KeyError, IndexError, AttributeError) as error:
+                failures.append(error)
+            else:
+                return call
+        raise InputError(
+            f"{type(module).__name__} cannot be called with images alone ({failures[0]!r}). {FORWARD_REMEDY}"
+        ) from failures[0]
 
-    def _statistics(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        mean, std = (images.new_tensor(values).view(-1, 1, 1) for values in (self._mean or [0.0], self._std or [1.0]))
-        return mean, std
+    def _usual_calls(self, network: Callable[..., Any], batch: Any) -> Iterator[Model]:
+        yield network
+        if isinstance(batch, Mapping):
+            key = str(image_slot(batch, self.image_key))
+            label = self._label_key or label_slot(batch, batch[key])
+
+            def labelled(images: Tensor) -> dict[Any, Tensor]:
+                """For a module that always computes its loss. The labels are blank, so they can tell it nothing."""
+                return {key: images, label: batch[label].new_zeros(len(images), *batch[label].shape[1:])}
+
+            yield lambda images: network(**{key: images})
+            yield lambda images: network(**labelled(images))
+            yield lambda images: network(labelled(images))
+
+
+def _callable_part(module: LightningModule) -> Callable[..., Any]:
+    inherited = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+    if inherited.__name__ != "LightningModule":  # By name, as the module may be of `lightning.pytorch`.
+        return module
+    networks = [child for child in module.children() if list(child.parameters())]
+    if len(networks) != 1:
+        raise InputError(
+            f"{type(module).__name__} has no `forward`, and no single network to stand in for it. {FORWARD_REMEDY}"
+        )
+    return networks[0]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from robusteval.data.plan import gather
+from robusteval.data.ranks import gather
+from robusteval.pixels import from_levels, to_levels
 
 ENTRY_OVERHEAD = 300
 
@@ -18,10 +19,12 @@ class Entry(NamedTuple):
     positions: Any
     values: Any
     made_at: int
+    view: Any = None
+    """The augmented image that the perturbation was made for."""
 
     @property
     def size(self) -> int:
-        return self.positions.nbytes + self.values.nbytes + ENTRY_OVERHEAD
+        return self.positions.nbytes + self.values.nbytes + getattr(self.view, "nbytes", 0) + ENTRY_OVERHEAD
 
 
 class PerturbationStore:
@@ -45,10 +48,21 @@ class PerturbationStore:
             delta[torch.from_numpy(entry.positions).long()] = torch.from_numpy(entry.values).float()
         return delta.view(like.shape).to(like.device)
 
-    def put(self, key: str, delta: Tensor, step: int) -> None:
+    def view(self, key: str) -> Tensor | None:
+        entry = self._entries.get(key)
+        if entry is None or entry.view is None:
+            return None
+        view = torch.from_numpy(entry.view)
+        return from_levels(view) if view.dtype == torch.uint8 else view
+
+    def put(self, key: str, delta: Tensor, step: int, view: Tensor | None = None) -> None:
         flat = delta.flatten().cpu()
         positions = flat.nonzero()[:, 0]
-        self._insert(key, Entry(positions.int().numpy().copy(), flat[positions].half().numpy().copy(), step))
+        if view is not None:
+            view = view.cpu()
+            view = levels if torch.equal(from_levels(levels := to_levels(view)), view) else view
+        entry = Entry(positions.int().numpy().copy(), flat[positions].half().numpy().copy(), step)
+        self._insert(key, entry if view is None else entry._replace(view=view.numpy().copy()))
         self._unshared.add(key)
 
     def _insert(self, key: str, entry: Entry) -> None:
@@ -83,11 +97,16 @@ class PerturbationStore:
                 [torch.zeros(0, dtype=torch.int32), *(torch.from_numpy(e.positions) for e in entries)]
             ),
             "values": torch.cat([torch.zeros(0, dtype=torch.float16), *(torch.from_numpy(e.values) for e in entries)]),
+            "views": [None if entry.view is None else torch.from_numpy(entry.view) for entry in entries],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.clear()
         if state["keys"]:
             parts = (state[name].cpu().split(state["counts"]) for name in ("positions", "values"))
-            for key, step, positions, values in zip(state["keys"], state["made_at"], *parts, strict=True):
-                self._insert(key, Entry(positions.numpy().copy(), values.numpy().copy(), step))
+            views = [
+                None if view is None else view.cpu().numpy()
+                for view in state.get("views") or [None] * len(state["keys"])
+            ]
+            for key, step, view, positions, values in zip(state["keys"], state["made_at"], views, *parts, strict=True):
+                self._insert(key, Entry(positions.numpy().copy(), values.numpy().copy(), step, view))

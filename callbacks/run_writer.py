@@ -91,7 +91,7 @@ class RunWriter(Callback):
         return Manifest(
             settings=evaluation.settings,
             model_fingerprint=fingerprint(module.model),
-            model_name=_model_name(module.model, spec),
+            model_name=model_name(module.model, spec),
             model_spec=spec if isinstance(spec, dict) else None,
             class_names=module.class_names_in(evaluation),
             self_labelled=plan.self_labelled,
@@ -134,7 +134,8 @@ class RunWriter(Callback):
             self._claims.pop().release()
 
 
-def _model_name(model: object, spec: Any) -> str:
+def model_name(model: object, spec: Any = None) -> str:
+    spec = spec or getattr(model, "spec", None)
     if not isinstance(spec, dict):
         network = getattr(model, "network", model)
         return getattr(network, "__name__", type(network).__name__)

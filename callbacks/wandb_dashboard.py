@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
+import json
 import math
-import warnings
+from collections import defaultdict
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.loggers import WandbLogger
 from torch import Tensor
 
 from robusteval.engine.ledger import curve_queries
-from robusteval.errors import RobustevalWarning
+from robusteval.evaluation import Evaluation
+from robusteval.loops import swap_prefix
 from robusteval.metrics import median, success_rate
+from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
 from robusteval.records import Record, column, curves
 from robusteval.report.gallery import panels, representative
+from robusteval.runs.files import json_safe
 from robusteval.runs.folder import COLUMNS, Run, class_name
-from robusteval.runs.images import to_picture
 
-from .run_writer import RunWriter
+from .run_writer import RunWriter, model_name
+from .wandb_training import picture, sparing_the_results, wandb_logger
 
 EXAMPLES = 24
-SHOWN_SIDE = 224
 ARTIFACT_PARTS = (
     *("config.yaml", "run.json", "summary.json", "records.csv", "curves.npz", "report.html"),
     *("batches", "examples", "originals", "figures"),
@@ -35,34 +38,84 @@ class WandbDashboard(Callback):
     """Config, summary, curves, histograms, examples and the run folder. A `WandbLogger` brings it along by itself."""
 
     def __init__(self) -> None:
-        self._first_examples: list[Example] = []
+        self._first_examples: dict[int, list[Example]] = defaultdict(list)
+        self._number = 1
+        self._own_prefix: str | None = None
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """The W&B run's first test keeps the plain keys. A later one goes under `test_2/`, Lightning's scalars too."""
+        self._first_examples.clear()
+        if (logger := wandb_logger(trainer)) and trainer.is_global_zero and isinstance(pl_module, RobustnessModule):
+            with sparing_the_results():
+                self._number = _enrol(logger.experiment, pl_module, _writer(trainer))
+                if self._number > 1:
+                    self._own_prefix = swap_prefix(logger, f"test_{self._number}", "/")
 
     def on_test_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *args: Any, **kwargs: Any
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if not isinstance(pl_module, RobustnessModule):
             return
+        kept = self._first_examples[dataloader_idx]
         for record, original, example in zip(
             outputs["records"], outputs["originals"], outputs["examples"], strict=True
         ):
-            if record.found and len(self._first_examples) < EXAMPLES:
-                self._first_examples.append((record, original.cpu().clone(), example.cpu().clone()))
+            if record.found and len(kept) < EXAMPLES:
+                kept.append((record, original.cpu().clone(), example.cpu().clone()))
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._restore_prefix(trainer)
+
+    def _restore_prefix(self, trainer: Trainer) -> None:
+        if self._own_prefix is not None:
+            swap_prefix(wandb_logger(trainer), self._own_prefix, "-")
+            self._own_prefix = None
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Last of all hooks, so that the run folder is complete and safe whatever W&B does."""
-        examples, self._first_examples = self._first_examples, []
-        logger = next((logger for logger in trainer.loggers if isinstance(logger, WandbLogger)), None)
+        self._restore_prefix(trainer)
+        examples, self._first_examples = self._first_examples, defaultdict(list)
+        logger, writer = wandb_logger(trainer), _writer(trainer)
         if not (stage == "test" and logger and trainer.is_global_zero and isinstance(pl_module, RobustnessModule)):
             return
-        callbacks = getattr(trainer, "callbacks", [])
-        saved = next((writer.run for writer in callbacks if isinstance(writer, RunWriter)), None)
-        try:
-            _fill(logger.experiment, pl_module, _representative(saved) if saved else examples, saved)
-        except Exception as error:
-            message = (
-                f"Logging to W&B failed ({error}). The results are unharmed; `wandb sync` uploads what was logged."
-            )
-            warnings.warn(message, RobustevalWarning, stacklevel=2)
+        evaluations = pl_module.evaluations() if pl_module.summary else []
+        with sparing_the_results():
+            for index, evaluation in enumerate(evaluations):
+                saved = writer.runs[index] if writer and writer.runs else None
+                prefix = _prefix(self._number) + f"loader_{index}/" * (len(evaluations) > 1)
+                shown = _examples_table(pl_module, evaluation, _representative(saved) if saved else examples[index])
+                _fill(logger.experiment, prefix, evaluation, shown, saved)
+
+
+def _writer(trainer: Trainer) -> RunWriter | None:
+    return next((writer for writer in getattr(trainer, "callbacks", ()) if isinstance(writer, RunWriter)), None)
+
+
+def _prefix(number: int) -> str:
+    return f"test_{number}/" * (number > 1)
+
+
+def _enrol(experiment: Any, module: RobustnessModule, writer: RunWriter | None) -> int:
+    """Writes the config, and says which test of the W&B run this is. One that resumes its folder keeps its number."""
+    config = module.settings.stored() | {
+        "model_name": model_name(module.model),
+        "model_fingerprint": fingerprint(module.model),
+    }
+    config["budget"] = config.pop("queries")  # `queries` is the curves' axis.
+    whole = json.loads(json.dumps(json_safe(config | {"folder": writer and str(writer.folder)})))
+    for number in itertools.count(1):
+        key = "robusteval" + f"_test_{number}" * (number > 1)
+        if key not in experiment.config or (writer and experiment.config[key] == whole):
+            break
+    free = {name: value for name, value in config.items() if number == 1 and name not in experiment.config}
+    experiment.config.update(free | {key: whole}, allow_val_change=True)
+    return number
 
 
 def _representative(run: Run) -> list[Example]:
@@ -72,33 +125,25 @@ def _representative(run: Run) -> list[Example]:
     return [(record, run.original(record.index), run.example(record.index)) for record in records]
 
 
-def _fill(experiment: Any, module: RobustnessModule, examples: list[Example], saved: Run | None) -> None:
+def _fill(experiment: Any, prefix: str, evaluation: Evaluation, examples: Any, saved: Run | None) -> None:
     import wandb
 
-    settings, records = module.settings, list(module.records.values())
-    model = (
-        {"model_name": saved.manifest.model_name, "model_fingerprint": saved.manifest.model_fingerprint}
-        if saved
-        else {}
-    )
-    config = settings.stored() | model
-    config["budget"] = config.pop("queries")  # `queries` is the curves' axis.
-    experiment.config.update(config, allow_val_change=True)
-    _log_curves(experiment, module)
+    settings, records = evaluation.settings, list(evaluation.records.values())
+    _log_curves(experiment, prefix, evaluation)
     measures = ("first_success",) if settings.fixed_epsilon else (settings.norm, "pp", "queries")
     finite = {name: (values := column(records, name))[values.isfinite()] for name in measures}
     rows = [[_cell(getattr(record, name)) for name in COLUMNS] for record in records]
     experiment.log(
         {
-            f"histogram/{name}": wandb.Histogram(values.tolist(), num_bins=32)
+            f"{prefix}histogram/{name}": wandb.Histogram(values.tolist(), num_bins=32)
             for name, values in finite.items()
             if len(values)
         }
-        | {"records": wandb.Table(list(COLUMNS), rows), "examples": _examples_table(module, examples)}
+        | {f"{prefix}records": wandb.Table(list(COLUMNS), rows), f"{prefix}examples": examples}
     )
-    experiment.summary.update(module.summary)
+    experiment.summary.update({prefix + key: value for key, value in evaluation.summary.items()})
     if saved:
-        artifact = wandb.Artifact(f"run-{experiment.id}", "robusteval-run")
+        artifact = wandb.Artifact(f"{prefix.replace('/', '-')}run-{experiment.id}", "robusteval-run")
         for name in ARTIFACT_PARTS:
             if (path := saved.path / name).exists():
                 (artifact.add_dir if path.is_dir() else artifact.add_file)(str(path), name)
@@ -109,35 +154,31 @@ def _cell(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _log_curves(experiment: Any, module: RobustnessModule) -> None:
-    settings, table = module.settings, curves(list(module.records.values()))
+def _log_curves(experiment: Any, prefix: str, evaluation: Evaluation) -> None:
+    settings, table = evaluation.settings, curves(list(evaluation.records.values()))
     if not table.numel():
         return
-    series = {"curve/success_rate": success_rate(table, settings.epsilon).tolist()}
+    series = {f"{prefix}curve/success_rate": success_rate(table, settings.epsilon).tolist()}
     if not settings.fixed_epsilon:
-        series[f"curve/median_{settings.norm}"] = median(table).tolist()
-    experiment.define_metric("queries")
+        series[f"{prefix}curve/median_{settings.norm}"] = median(table).tolist()
+    axis = f"{prefix}queries"
+    experiment.define_metric(axis)
     for key in series:  # Lightning ties every key to its global step, which counts no queries.
-        experiment.define_metric(key, step_metric="queries")
+        experiment.define_metric(key, step_metric=axis)
     for at, queries in enumerate(curve_queries(settings.queries)):
         experiment.log(
-            {"queries": queries} | {key: values[at] for key, values in series.items() if math.isfinite(values[at])}
+            {axis: queries} | {key: values[at] for key, values in series.items() if math.isfinite(values[at])}
         )
 
 
-def _examples_table(module: RobustnessModule, examples: list[Example]) -> Any:
+def _examples_table(module: RobustnessModule, evaluation: Evaluation, examples: list[Example]) -> Any:
     import wandb
 
-    norm, names = module.settings.norm, module.class_names
+    norm, names = module.settings.norm, module.class_names_in(evaluation)
     table = wandb.Table(["name", "original", "adversarial", "change", "untouched", "from", "to", norm, "pp"])
     for record, original, example in examples:
         shown = panels(original.float(), example.float())
-        # As 8-bit pictures, because wandb.Image casts floats without scaling; enlarged, because its viewer blurs.
-        pictures = [
-            to_picture(image) for image in (shown.original, shown.adversarial, shown.perturbation, shown.untouched)
-        ]
-        zoom = max(1, SHOWN_SIDE // max(pictures[0].size))
-        images = [wandb.Image(picture.resize((picture.width * zoom, picture.height * zoom), 0)) for picture in pictures]
+        images = map(picture, (shown.original, shown.adversarial, shown.perturbation, shown.untouched))
         classes = (class_name(names, label or 0) for label in (record.label, record.adversarial_label))
         table.add_data(record.name, *images, *classes, getattr(record, norm), record.pp)
     return table

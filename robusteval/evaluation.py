@@ -152,4 +152,5 @@ def evaluate(
 def _own_labels(model: Model, batch: Batch) -> list[int]:
     oracle = Oracle(model, batch.images)
     with oracle.ready():
-        return oracle.predict(batch.images, batch.names, len(batch))
+        # An abstention gets class 0, and so counts as wrong.
+        return [max(label, 0) for label in oracle.predict(batch.images, batch.names, len(batch))]

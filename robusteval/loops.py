@@ -94,6 +94,12 @@ def log_by_loader(module: Any, figures: Sequence[Mapping[str, float]]) -> dict[s
     return logged
 
 
+def swap_prefix(logger: Any, prefix: str, joint: str) -> str:
+    """Sets what a logger puts before each key, and returns what it put there so far."""
+    before, logger._prefix, logger.LOGGER_JOIN_CHAR = logger._prefix, prefix, joint
+    return before
+
+
 def read_checkpoint(source: Any, weights_only: bool | None) -> dict[str, Any]:
     """As `load_from_checkpoint` will: from a path, a URL or an open file."""
     checkpoint = _load(source, "cpu", weights_only)

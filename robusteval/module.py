@@ -203,7 +203,7 @@ class RobustnessModule(LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self._classify(batch, "train")
 
-    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self._classify(batch, "val")
 
     def _classify(self, batch: Any, stage: str) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from robusteval.data.batches import unpack
+from robusteval.data.batches import Fields, of_each_loader, soft_labels, unpack
 from robusteval.errors import InputError
 from robusteval.forms.answers import Model
 from robusteval.forms.images import as_tensor, checked_images
@@ -25,14 +25,30 @@ def wake(model: Model) -> None:
 
 
 def loss_and_accuracy(model: Model, batch: Any) -> tuple[Tensor, Tensor, int]:
-    """With the number of images that they are over."""
-    fields = unpack(batch)
+    """Over the images of all loaders, and with their number."""
+    parts = [_losses_and_hits(model, unpack(part)) for part in of_each_loader(batch)]
+    losses, hits = (torch.cat(column) for column in zip(*parts, strict=True))
+    return losses.mean(), 100 * hits.float().mean(), len(hits)
+
+
+def _losses_and_hits(model: Model, fields: Fields) -> tuple[Tensor, Tensor]:
     if fields.labels is None:
         raise InputError("Training needs labels: give (images, labels) batches.")
     images = fields.images if fields.images.is_floating_point() else checked_images(fields.images)
-    scores, labels = model(images), as_tensor(fields.labels, "labels").flatten().long()
+    scores, soft = model(images), soft_labels(fields.labels)
+    if scores.ndim != 2:
+        raise InputError(
+            "Training needs class scores, and the model gives labels. For one score, give its `threshold`."
+        )
+    if soft is not None and soft.shape != scores.shape:
+        raise InputError(
+            f"The soft labels have {soft.shape[1]} classes, and the model has {scores.shape[1]}. Match them."
+        )
+    labels = as_tensor(fields.labels, "labels").flatten().long() if soft is None else soft.argmax(1)
     check_in_range([int(labels.max())], scores.shape[1], "labels")
-    return F.cross_entropy(scores, labels), 100 * scores.argmax(1).eq(labels).float().mean(), len(labels)
+    return F.cross_entropy(scores, labels if soft is None else soft.to(scores), reduction="none"), scores.argmax(
+        1
+    ) == labels
 
 
 def adamw_with_cycle(weights: Iterable[Tensor], learning_rate: float, weight_decay: float, steps: float) -> Any:

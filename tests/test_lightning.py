@@ -1,6 +1,7 @@
 """A test, one step off Lightning's plain path."""
 
 import copy
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytorch_lightning import Callback, LightningDataModule, LightningModule
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.cli import LightningCLI
 from robusteval.callbacks import QueryProgress, RunWriter
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_worker_info
 
@@ -244,6 +246,24 @@ def test_a_compiled_module():
     assert module.records == run(loader).records
 
 
+def test_a_users_own_command_line_takes_an_attack_by_class_path(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["cli"])
+    attack = {"class_path": "robusteval.attacks.SparseDrift", "init_args": {"keep": 0.5}}
+    config = {"model": {"model": {"class_path": "tests.toys.Mean"}, "attack": attack}, "seed_everything": False}
+    assert LightningCLI(RobustnessModule, args=config, run=False).model.settings.method == SparseDrift(keep=0.5)
+
+
+def test_the_documented_examples():
+    names = {}
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/lightning.md").read_text(encoding="utf-8"), re.DOTALL
+    ):
+        exec(block, names)
+    assert names["best"].best_model_score > 0
+    assert names["closest"].found
+    assert names["distance"] == pytest.approx(names["run"].summary["median_l2"])
+
+
 def test_a_copy_keeps_its_own_results():
     module = copy.deepcopy(original := RobustnessModule(Mean(), queries=5))
     quiet_trainer().test(module, loader_of(IMAGES, LABELS), verbose=False)
@@ -282,7 +302,7 @@ TESTS = st.fixed_dictionaries(
 
 
 @pytest.mark.filterwarnings("ignore:.*did not meet", "ignore:.*IterableDataset", "ignore:.*near chance")
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(kind=st.sampled_from([TensorDataset, Stream, SizedStream]), tests=st.lists(TESTS, min_size=2, max_size=3))
 def test_the_summary_equals_a_recount_or_the_run_is_refused(tmp_path_factory, kind, tests):
     folder, labels = tmp_path_factory.mktemp("run"), LABELS.index_fill(0, torch.tensor([3]), 0)

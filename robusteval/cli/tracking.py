@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import netrc
+import io
 import os
 import secrets
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import urlparse
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import WandbLogger
@@ -19,14 +18,14 @@ from robusteval.runs.files import write_atomically
 CONNECT_SECONDS = 30
 
 
-def _has_key() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+@contextlib.contextmanager
+def _without_prompts() -> Iterator[None]:
+    """wandb finds its own key, wherever it keeps it. Without one it would ask at a terminal; this makes it refuse."""
+    terminal, sys.stdin = sys.stdin, io.StringIO()
     try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
+        yield
+    finally:
+        sys.stdin = terminal
 
 
 def _run_id(folder: Path) -> str:
@@ -41,6 +40,9 @@ def _run_id(folder: Path) -> str:
 def wandb_logging(trainer: Trainer, folder: Path, project: str, group: str | None) -> Iterator[None]:
     import wandb
 
+    if getattr(trainer, "fast_dev_run", False):  # A trial claims neither a folder nor a W&B run.
+        yield
+        return
     offline = os.environ.get("WANDB_MODE") in ("offline", "dryrun", "disabled")
     first = trainer.is_global_zero
 
@@ -59,14 +61,14 @@ def wandb_logging(trainer: Trainer, folder: Path, project: str, group: str | Non
         return logger
 
     logger = None
-    if offline or _has_key():
-        try:
+    try:
+        with _without_prompts():
             logger = connect(None)
-        except wandb.Error as error:
-            print(f"robusteval: W&B cannot be reached ({error}), so it is logged offline.", file=sys.stderr)
-            wandb.teardown()
-    elif first:
-        print("robusteval: there is no W&B key (`wandb login`), so the run is logged offline.", file=sys.stderr)
+    except wandb.Error as error:
+        keyless = isinstance(error, wandb.errors.UsageError) and "login" in str(error)
+        cause = "there is no W&B key (`wandb login`)" if keyless else f"W&B cannot be reached ({error})"
+        print(f"robusteval: {cause}, so the run is logged offline.", file=sys.stderr)
+        wandb.teardown()
     offline = offline or logger is None
     trainer.loggers = [*trainer.loggers, logger or connect("offline")]
     status = 1

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from robusteval.errors import InputError
 from robusteval.forms.batch import Batch, checked_batch
+from robusteval.forms.images import as_tensor
 
 IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "data")
 LABEL_KEYS = ("label", "labels", "y", "target", "targets", "class")
@@ -28,13 +30,13 @@ class Fields:
     targets: Any = None
 
 
-def _image_slot(batch: Any, key: str | int | None) -> str | int:
+def image_slot(batch: Any, key: str | int | None) -> str | int:
     if key is not None:
         return key
     return next((name for name in IMAGE_KEYS if name in batch), "image") if isinstance(batch, Mapping) else 0
 
 
-def _label_slot(batch: Mapping[Any, Any], images: Any) -> Any:
+def label_slot(batch: Mapping[Any, Any], images: Any) -> Any:
     """Labels that are passed over would be replaced by the model's own answers, and accuracy would read 100 %."""
     if usual := next((name for name in LABEL_KEYS if name in batch), None):
         return usual
@@ -61,9 +63,9 @@ def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int 
     if isinstance(batch, Tensor):
         return Fields(batch)
     try:
-        images = batch[_image_slot(batch, image_key)]
+        images = batch[image_slot(batch, image_key)]
         if isinstance(batch, Mapping):
-            label_key = _label_slot(batch, images) if label_key is None else label_key
+            label_key = label_slot(batch, images) if label_key is None else label_key
             targets = batch.get("target") if label_key != "target" else None
             labels = None if label_key is None else batch[label_key]
             fields = Fields(images, labels, batch.get("index"), batch.get("name"), targets)
@@ -85,9 +87,47 @@ def read_batch(fields: Fields, *, with_targets: bool) -> Batch:
     return checked_batch(fields.images, fields.labels, indices=fields.indices, names=fields.names, targets=targets)
 
 
+def soft_labels(labels: Any) -> Tensor | None:
+    """(N, K) shares of each class, as MixUp and smoothing give them; None for class indices."""
+    values = as_tensor(labels, "labels")
+    if values.ndim == 2 and values.shape[1] > 1:
+        if (values < 0).any() or ((values.float().sum(1) - 1).abs() > 0.02).any():
+            raise InputError(
+                f"The labels have shape {tuple(values.shape)}, and their rows do not sum to 1. Give one class for each "
+                "image, or its shares of each class; multi-label classification is not supported."
+            )
+        return values.float()
+    if values.is_floating_point() and values.frac().any() and 0 <= values.min() <= values.max() <= 1:
+        share = values.flatten().float()  # That of class 1, for a binary model.
+        return torch.stack([1 - share, share], 1)
+    return None
+
+
+def map_loaders(batch: Any, change: Callable[[Any], Any]) -> Any:
+    """Several training loaders give a dict or a list of batches, with None for one that has ended."""
+    members = list(batch.values()) if isinstance(batch, Mapping) else batch if isinstance(batch, (list, tuple)) else []
+    given = [member for member in members if member is not None]
+    # A loader without labels gives bare images.
+    if not (any(map(_is_batch, given)) and all(_is_batch([member]) for member in given)):
+        return change(batch)
+    changed = [None if member is None else map_loaders(member, change) for member in members]
+    return dict(zip(batch, changed, strict=True)) if isinstance(batch, Mapping) else type(batch)(changed)
+
+
+def of_each_loader(batch: Any) -> list[Any]:
+    batches: list[Any] = []
+    map_loaders(batch, batches.append)
+    return batches
+
+
+def _is_batch(value: Any) -> bool:
+    members = value.values() if isinstance(value, Mapping) else value if isinstance(value, (list, tuple)) else ()
+    return any(member.ndim == 4 if isinstance(member, Tensor) else _is_batch(member) for member in members)
+
+
 def with_images(batch: Any, images: Tensor, image_key: str | int | None = None) -> Any:
     """A new batch of the same kind. The old one may belong to the data set, so it is left alone."""
-    slot: Any = _image_slot(batch, image_key)
+    slot: Any = image_slot(batch, image_key)
     if isinstance(batch, Sequence):
         items = list(batch)
         items[slot] = images

@@ -12,6 +12,7 @@ import wandb
 import yaml
 from PIL import Image
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
+from robusteval.callbacks import RobustnessMonitor
 from wandb.proto.wandb_internal_pb2 import Record
 
 from robusteval import RobustevalWarning, RobustnessModule
@@ -28,6 +29,7 @@ from ..toys import (
     saved_run,
     toy_arguments,
 )
+from .test_monitor import linear_mean
 
 BLOCK, HEADER = 32768, 7
 
@@ -122,6 +124,42 @@ def test_a_users_own_logger_is_enough_and_pictures_keep_their_levels(monkeypatch
     assert any(Image.open(path).getextrema() == (204, 204) for path in staged)
 
 
+def test_two_tests_and_the_users_own_config_are_kept_apart():
+    logger, loader = WandbLogger(save_dir=".", config={"seed": 7, "norm": "batch"}), loader_of(*dark_and_light(2))
+    first, second = RobustnessModule(Mean(), queries=20, reference=True), RobustnessModule(Mean(), "boundary", 30)
+    for module in (first, second):
+        quiet_trainer(logger=logger).test(module, loader, verbose=False)
+    config = dict(logger.experiment.config)
+    wandb.finish()
+    (run,) = read_back(".")
+    assert (config["seed"], config["norm"], config["robusteval"]["seed"]) == (7, "batch", 0)
+    assert (config["budget"], config["robusteval_test_2"]["budget"]) == (20, 30)
+    assert [row["median_l2"] for row in run["history"] if "median_l2" in row] == pytest.approx(
+        [first.summary["median_l2"]]
+    )
+    assert run["summary"]["test_2/median_l2"] == second.summary["median_l2"]
+    assert "test_2/median_reference" not in run["summary"]
+    for axis in ("queries", "test_2/queries"):
+        steps = [row[axis] for row in run["history"] if axis in row]
+        assert steps == sorted(set(steps)) != []
+
+
+def test_a_training_shows_its_figures_by_epoch_and_its_examples_before_and_after():
+    loader = loader_of(*dark_and_light(4))
+    trainer = quiet_trainer(logger=WandbLogger(save_dir="."), max_epochs=2, callbacks=[RobustnessMonitor(queries=20)])
+    trainer.fit(RobustnessModule(linear_mean(), learning_rate=0.01), loader, loader)
+    wandb.finish()
+    (run,) = read_back(".")
+    rows = [row for row in run["history"] if "epochs_trained" in row]
+    assert [(row["epochs_trained"], row["by_epoch/val_accuracy"]) for row in rows] == [(0, 100), (1, 100), (2, 100)]
+    assert rows[-1]["by_epoch/median_l2"] == pytest.approx(trainer.callback_metrics["val_median_l2"].item())
+    assert run["axes"]["by_epoch/median_l2"] == "epochs_trained"
+    table = json.loads(next(run["files"].rglob("before_and_after*.table.json")).read_text())
+    for row, when in ((rows[0], "before"), (rows[-1], "after")):
+        distances = [cells[table["columns"].index(f"l2 {when}")] for cells in table["data"]]
+        assert np.median(distances) == pytest.approx(row["by_epoch/median_l2"])
+
+
 def test_a_failing_wandb_costs_no_result(monkeypatch):
     monkeypatch.setattr(wandb.Run, "log_artifact", None)
     with pytest.warns(RobustevalWarning, match="wandb sync"):
@@ -132,12 +170,16 @@ def test_a_failing_wandb_costs_no_result(monkeypatch):
 @pytest.mark.parametrize(("key", "cause"), [("", "no W&B key"), ("0" * 40, "cannot be reached")])
 def test_without_a_key_or_a_server_the_run_goes_offline(monkeypatch, capsys, key, cause):
     monkeypatch.delenv("WANDB_MODE")
-    monkeypatch.setenv("WANDB_API_KEY", key)
-    monkeypatch.setenv("NETRC", "absent")
+    for name in ("WANDB_API_KEY", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(Path.cwd()))
     monkeypatch.setattr(tracking, "CONNECT_SECONDS", 2)
     with socket.socket() as dead:  # Our own port, bound but not listening, so every connection is refused.
         dead.bind(("127.0.0.1", 0))
-        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{dead.getsockname()[1]}")
+        host = f"127.0.0.1:{dead.getsockname()[1]}"
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://{host}")
+        if key:  # Where Windows keeps it.
+            Path("_netrc").write_text(f"machine {host} login user password {key}\n")
         assert main(["test", *toy_arguments(2), "--wandb", "--out=run"]) == 0
     message = capsys.readouterr().err
     assert cause in message

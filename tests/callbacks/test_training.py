@@ -1,3 +1,4 @@
+import contextlib
 from collections import namedtuple
 
 import pytest
@@ -111,12 +112,12 @@ def test_statistics_modes_and_gradients_are_left_alone(attack, fails):
         [value.clone() for value in module.state_dict().values()],
     )
     callback = AdversarialTraining(attack, 30, share=1)
+    module.training_step = lambda batch: None
+    callback.on_train_batch_start(trainer, module, [IMAGES, LABELS], 0)
     if fails:
         module.model.register_forward_hook(lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            callback.on_train_batch_start(trainer, module, [IMAGES, LABELS], 0)
-    else:
-        callback.on_train_batch_start(trainer, module, [IMAGES, LABELS], 0)
+    with pytest.raises(ZeroDivisionError) if fails else contextlib.nullcontext():
+        module.training_step([IMAGES, LABELS])
     assert [part.training for part in module.modules()] == modes
     assert all(map(torch.equal, state, module.state_dict().values()))
     assert all(weight.grad.eq(1).all() for weight in module.parameters())
@@ -202,7 +203,7 @@ def test_a_module_without_forward():
 def test_checkpoints_and_early_stopping_watch_the_monitor():
     best = ModelCheckpoint("best", monitor="val_median_l2", mode="max")
     callbacks = [
-        RobustnessMonitor(queries=80, count=6, every_n_epochs=2),
+        RobustnessMonitor(queries=80, count=8, every_n_epochs=2),
         best,
         EarlyStopping("val_median_l2", mode="max", patience=2),
     ]
@@ -213,7 +214,7 @@ def test_checkpoints_and_early_stopping_watch_the_monitor():
     trainer.fit(Stranger(), loader, loader)
     assert trainer.current_epoch == 3
     assert best.best_model_score == pytest.approx(
-        run_attack(Mean(), IMAGES[:6], LABELS[:6], queries=80).l2.quantile(0.5).item()
+        run_attack(Mean(), IMAGES, LABELS, queries=80).l2.quantile(0.5).item()
     )
 
 

@@ -1,8 +1,10 @@
 """Real processes: signals, kills and gloo on loopback."""
 
 import contextlib
+import json
 import os
 import random
+import shutil
 import signal
 import socket
 import subprocess
@@ -11,11 +13,23 @@ import time
 from pathlib import Path
 
 import pytest
+from robusteval.callbacks import RunWriter
 
-from robusteval import load_run
+from robusteval import RobustnessModule, load_run
 from robusteval.cli import main
 
-from ..toys import CHILD_ENVIRONMENT, read_rows, read_summary, toy_arguments
+from ..toys import (
+    CHILD_ENVIRONMENT,
+    Bands,
+    Mean,
+    dark_and_light,
+    loader_of,
+    quiet_trainer,
+    read_rows,
+    read_summary,
+    saved_run,
+    toy_arguments,
+)
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 COMMAND = [sys.executable, "-m", "robusteval", "test"]
@@ -78,8 +92,13 @@ def test_interruptions_lose_nothing():
     assert_like_an_unbroken_run(arguments)
 
 
-def test_two_nodes_under_torchrun_with_uneven_shares():
+def test_two_nodes_under_torchrun():
     arguments = toy_arguments(5)
+    saved_run("disk-1/other-model", Bands(), queries=5)
+    saved_run("disk-1/other-budget", queries=5)
+    assert main(["test", *arguments, "--out=unbroken"]) == 0
+    for disk in ("disk-0", "disk-1"):
+        shutil.copytree("unbroken", f"{disk}/copy")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -91,22 +110,39 @@ def test_two_nodes_under_torchrun_with_uneven_shares():
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    job = [
-        "-m",
-        "robusteval",
-        "test",
-        *arguments,
-        "--out=run",
-        "--trainer.num_nodes=2",
-        "--trainer.strategy=ddp",
-        "--trainer.accelerator=cpu",
-    ]
+    job = [str(Path(__file__).with_name("two_nodes.py")), *arguments]
     with started([*launcher, "--node-rank=0", *job]) as first, started([*launcher, "--node-rank=1", *job]) as second:
-        succeeds(first)
-        succeeds(second)
+        errors = [node.communicate(timeout=300)[1] for node in (first, second)]
+    logs = [Path(f"node-{rank}.log").read_text().splitlines() for rank in (0, 1)]
+    ends = [{name: (status, text) for name, status, text in map(json.loads, log)} for log in logs]
+    expected = [
+        (name, rank, 2, "shared file system")
+        for name in ("other-model", "other-budget", "copy", "absent")
+        for rank in (0, 1)
+    ]
+    expected += [("other-config", 0, 2, "queries was 60 and is now 61"), ("shared", 0, 0, ""), ("shared", 1, 0, "")]
+    expected += [("SIGTERM", 0, 1, "terminated"), ("SIGTERM", 1, 143, "run the same command again")]
+    for name, rank, status, words in [*expected, ("SIGKILL", 0, 1, "run the same command again")]:
+        assert name in ends[rank], errors
+        assert ends[rank][name][0] == status
+        assert words in ends[rank][name][1]
+    assert not Path("disk-0/absent/run.json").exists()
     assert len(list(Path("run/examples").iterdir())) == 5
     assert sum(path.read_text().count('"index"') for path in batches()) == 5
     assert_like_an_unbroken_run(arguments)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_forked_processes_hand_their_results_back(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    monkeypatch.setenv("MASTER_PORT", "")  # Lightning sets it; this has it removed afterwards.
+    monkeypatch.delenv("MASTER_PORT")
+    module, writer = RobustnessModule(Mean(), queries=60, epsilon=0.6), RunWriter("run", report=False)
+    trainer = quiet_trainer(devices=2, strategy="ddp_fork", callbacks=[writer])
+    trainer.test(module, loader_of(*dark_and_light(8)), verbose=False)
+    alone = saved_run("alone")
+    assert list(module.records.values()) == writer.run.records == alone.records
+    assert module.summary == alone.summary
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank in /proc")

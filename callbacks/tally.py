@@ -1,0 +1,99 @@
+"""What an epoch's examples were worth."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from robusteval.data.ranks import gather
+from robusteval.engine.oracle import Oracle
+from robusteval.pixels import lengths, unattacked_share
+
+from .example_makers import Made, Order, at_epsilon
+
+# Each logged figure is a sum over the epoch, divided by a count.
+_AVERAGES = {
+    "adv_fooled": ("fooled", "perturbed"),
+    "adv_l2": ("l2", "perturbed"),
+    "adv_pp": ("pp", "perturbed"),
+    "adv_queries": ("queries", "chosen"),
+    "adv_loss": ("loss", "perturbed"),
+    "adv_clean_loss": ("clean_loss", "chosen"),
+}
+MOST_COMPARED = 512
+"""Examples of an epoch that are set against noise, in each process."""
+LEAST_COMPARED = 8
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._sums: Counter[str] = Counter()
+
+    def add(self, order: Order, made: Made) -> None:
+        images, delta = made.images, made.delta
+        perturbed = delta.flatten(1).ne(0).any(1)
+        changes = [torch.zeros_like(delta), delta]
+        if self._sums["compared"] < MOST_COMPARED:
+            changes.append(at_epsilon(_scrambled(delta, order.seed), images, order))
+        oracle = Oracle(order.model, images)
+        with oracle.ready():
+            clean, attacked, *noisy = (oracle.scores(images + change) for change in changes)
+        labels = torch.tensor(order.labels, device=clean.device)
+        sums: dict[str, Any] = {
+            "chosen": len(delta),
+            "queries": made.queries,
+            "perturbed": perturbed.sum(),
+            "fooled": 100 * _wrong(attacked, labels)[perturbed].sum(),
+            "l2": lengths(delta, "l2").sum(),
+            "pp": unattacked_share(delta)[perturbed].sum(),
+        }
+        if clean.ndim == 2:
+            sums["clean_loss"] = F.cross_entropy(clean.float(), labels, reduction="sum")
+            sums["loss"] = F.cross_entropy(attacked.float(), labels, reduction="none")[perturbed].sum()
+        if noisy:
+            right = ~_wrong(clean, labels)  # The others are not attacked.
+            sums["compared"] = right.sum()
+            harm, noise_harm = _harm(attacked, labels)[right], _harm(noisy[0], labels)[right]
+            sums["wins"] = (harm > noise_harm).sum()
+            sums["lead"] = (F.softplus(harm) - F.softplus(noise_harm)).sum()
+        self._sums.update({name: float(value) for name, value in sums.items()})
+
+    def close_epoch(self) -> tuple[dict[str, float], bool]:
+        """The figures of all processes, and whether the examples did no better than noise."""
+        sums: Counter[str] = Counter()
+        for part in gather(dict(self._sums)):
+            sums.update(part)
+        self._sums.clear()
+        averages = _AVERAGES | {"adv_beats_noise": ("wins", "compared")}
+        figures = {
+            key: sums[total] / sums[count] for key, (total, count) in averages.items() if total in sums and sums[count]
+        }
+        if "adv_beats_noise" in figures:
+            figures["adv_beats_noise"] *= 100
+        # Noise would win half of the pairs, give or take half the root of their number.
+        compared = sums["compared"]
+        like_noise = sums["lead"] < 0 or sums["wins"] <= compared / 2 + math.sqrt(compared)
+        return figures, compared >= LEAST_COMPARED and like_noise
+
+
+def _scrambled(delta: Tensor, seed: int) -> Tensor:
+    """Noise of the same size on the same entries."""
+    generator = torch.Generator().manual_seed(seed)
+    return delta * (2 * torch.randint(2, delta.shape, generator=generator, device="cpu") - 1).to(delta)
+
+
+def _wrong(scores: Tensor, labels: Tensor) -> Tensor:
+    return (scores.argmax(1) if scores.ndim == 2 else scores) != labels
+
+
+def _harm(scores: Tensor, labels: Tensor) -> Tensor:
+    """Its softplus is the loss, but it does not round to 0 where the model is sure."""
+    if scores.ndim == 1:
+        return _wrong(scores, labels).float()
+    scores = scores.float() - scores.float().gather(1, labels[:, None])
+    return scores.scatter(1, labels[:, None], -math.inf).logsumexp(1)

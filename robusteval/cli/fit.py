@@ -1,0 +1,120 @@
+"""`robusteval fit`: the training, then weights for the model's own library, and the report on before and after."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning.callbacks import LambdaCallback
+from torch.utils.data import DataLoader, Subset
+
+from robusteval.cli.compare import publish, run_grid
+from robusteval.cli.lightning import Command, run_fit, with_configs_read
+from robusteval.data.ranks import together
+from robusteval.data.sets import Selection
+from robusteval.engine.oracle import Oracle
+from robusteval.errors import InputError, import_extra
+from robusteval.forms.answers import Model
+from robusteval.models.loading import load_model
+from robusteval.report import wording
+from robusteval.report.comparison import Comparison
+from robusteval.runs.files import write_atomically
+from robusteval.settings import WHITE_BOX_NORMS
+
+WEIGHTS = "weights.pt"
+ATTACKED = 32
+"""Held-out images that the report attacks, unless `data.count` says otherwise."""
+CLASSIFIED = 2000
+"""The most that it takes the accuracy from."""
+_PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
+
+
+def fit_command(arguments: list[str]) -> int:
+    command = Command("fit", with_configs_read(arguments))
+    trainer: Any = command.trainer
+    if command.config.report:
+        trainer.callbacks.append(LambdaCallback(on_fit_start=lambda *_: _held_out(command)))  # Refused before the work.
+    checkpoint = run_fit(command)
+    if trainer.is_global_zero and (accuracy := trainer.callback_metrics.get("val_accuracy")) is not None:
+        print(f"Validation accuracy: {float(accuracy):.1f} %")
+    if trainer.fast_dev_run:
+        return 0
+    weights = together(lambda: trainer.is_global_zero and export(command.model.model, command.out))
+    if trainer.is_global_zero:
+        print(f"Checkpoint: {checkpoint}\nWeights: {weights}")
+    if command.config.report:
+        report(command)
+    return 0
+
+
+def export(classifier: Any, folder: Path) -> Path:
+    """The bare network's state dict; and for a Hugging Face model, a folder for `from_pretrained`."""
+    network, buffer = classifier.network, io.BytesIO()
+    torch.save(network.cpu().state_dict(), buffer)
+    write_atomically(folder / WEIGHTS, buffer.getvalue())
+    if not hasattr(network, "save_pretrained"):
+        return folder / WEIGHTS
+    processors = import_extra("transformers", "huggingface").AutoImageProcessor
+    network.save_pretrained(folder / "model")
+    if network.name_or_path:
+        processors.from_pretrained(network.name_or_path, trust_remote_code=False).save_pretrained(folder / "model")
+    return folder / "model"
+
+
+def _held_out(command: Command) -> Selection:
+    images: Selection = command.datamodule.held_out()
+    if not len(images) or images.source.labels is None:
+        raise InputError(
+            "`report` needs labelled images that are not trained on. Raise data.val_count, or give the training "
+            "images as data.train_source and others as data.source."
+        )
+    return images
+
+
+def report(command: Command) -> None:
+    """The first weights and the last, attacked as `model` says on the same held-out images."""
+    images, settings = _held_out(command), command.settings
+    order = np.random.default_rng(settings["data"]["seed"]).permutation(len(images)).tolist()
+    attacked = sorted(images.indices[at] for at in order[: settings["data"]["count"] or ATTACKED])
+    chosen = {"indices": attacked, "count": None, "offset": 0, "only_correct": False, "sample": False}
+    after = f"after {command.trainer.global_step} steps"  # A fit that goes on gets new run folders.
+    grid = {
+        "model": settings["model"] | {"reference": False},
+        "data": settings["data"] | chosen,
+        "trainer": {key: settings["trainer"][key] for key in _PLACEMENT},
+        "models": {"before": {}, after: {"weights": str(command.out / WEIGHTS)}},
+        "reference": command.model.settings.norm in WHITE_BOX_NORMS and command.model.settings.method is not None,
+    }
+    if comparison := run_grid(grid, command.out / "config.yaml", {}, command.out / "report", "Before and after"):
+        trained: Any = command.model.model
+        loader = DataLoader(Subset(images, order[:CLASSIFIED]), settings["data"]["batch_size"])
+        device = command.trainer.strategy.root_device
+        accuracies = [_accuracy(model.to(device), loader) for model in (load_model(**trained.spec), trained)]
+        title = _verdict(comparison, accuracies, min(len(images), CLASSIFIED))
+        publish(dataclasses.replace(comparison, title=title), command.out / "report")
+
+
+def _accuracy(model: Model, loader: DataLoader[Any]) -> float:
+    hits: list[bool] = []
+    for batch in loader:
+        oracle = Oracle(model, batch["image"])
+        with oracle.ready():
+            hits += oracle.labels(batch["image"]).eq(batch["label"]).tolist()
+    return 100 * sum(hits) / len(hits)
+
+
+def _verdict(comparison: Comparison, accuracies: list[float], count: int) -> str:
+    """The distance is that of the strongest attack on each model, so that a masked one cannot pass for a gain."""
+    text = f"Accuracy {accuracies[0]:.1f} → {accuracies[1]:.1f} % on {count:,} held-out images"
+    before, after = (
+        min((cell.median for cell in comparison.cells if cell.model == model and cell.minimises), default=math.nan)
+        for model in comparison.models
+    )
+    if math.isnan(before) or math.isnan(after):
+        return text
+    return f"{text}; median {wording.NORM_NAMES[comparison.norm]} {wording.number(before)} → {wording.number(after)}"

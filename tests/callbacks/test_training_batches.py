@@ -1,0 +1,211 @@
+"""Training on batches and modules as people have them, and with augmentation."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from pytorch_lightning import Callback
+from robusteval.callbacks import AdversarialTraining
+from torch.utils.data import DataLoader, default_collate
+from torchvision.transforms import v2
+
+from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model
+from robusteval.pixels import lengths
+
+from ..toys import dark_and_light, loader_of, quiet_trainer, stateful
+from .test_monitor import Watched, linear_mean
+from .test_training import IMAGES, LABELS, Stranger, fitted
+
+
+def sizes(batch, originals=IMAGES):
+    return lengths(batch[0] - originals, "l2")
+
+
+class Mirror(Callback):
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        batch[0] = batch[0].flip(3)
+
+
+class Mirroring(Stranger):
+    def on_train_batch_start(self, batch, batch_idx):
+        batch[0] = batch[0].flip(3)
+
+
+@pytest.mark.parametrize("place", ["module", "earlier", "later"])
+def test_the_step_keeps_the_users_edits(place):
+    callback = AdversarialTraining("noise", epsilon=0.05, warmup_epochs=1)
+    callbacks = {"module": [callback], "earlier": [Mirror(), callback], "later": [callback, Mirror()]}[place]
+    module, _ = fitted(callback, module=Mirroring() if place == "module" else None, callbacks=callbacks, max_epochs=2)
+    warm, mixed = (sizes(batch, IMAGES.flip(3)) for batch in module.seen)
+    assert warm.max() == 0
+    assert sorted(mixed.tolist()) == pytest.approx([0] * 4 + [0.05] * 4, abs=1e-3)
+
+
+def test_a_step_that_normalises_is_noticed_and_one_that_augments_is_not():
+    with pytest.warns(RobustevalWarning, match="training_step prepares.*`forward="):
+        fitted(AdversarialTraining("noise"), module=Watched(linear_mean(), lambda images: (images - 0.5) / 0.2))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RobustevalWarning)
+        fitted(AdversarialTraining("noise"), module=Watched(linear_mean(), lambda images: images.flip(3)))
+
+
+def test_two_callbacks_share_out_the_rows_in_any_order():
+    seen = []
+    for order in (1, -1):
+        pair = [AdversarialTraining("noise", epsilon=0.1), AdversarialTraining("gradient", epsilon=0.2)][::order]
+        module, trainer = fitted(None, callbacks=pair)
+        seen.append(module.seen[0])
+    assert torch.equal(seen[0][0], seen[1][0])
+    assert sorted(sizes(seen[0]).tolist()) == pytest.approx([0.1] * 4 + [0.2] * 4, abs=1e-3)
+    assert trainer.callback_metrics["adv_l2/attack=noise,epsilon=0.1"] == pytest.approx(0.1, abs=1e-3)
+
+
+def test_two_training_loaders():
+    class Both(Stranger):
+        def training_step(self, batch, batch_idx):
+            return sum(Stranger.training_step(self, part, batch_idx) for part in batch.values())
+
+    loaders = {"first": loader_of(IMAGES, LABELS, 8), "second": loader_of(IMAGES[:4], LABELS[:4])}
+    first, second = fitted(AdversarialTraining("gradient", epsilon=0.2), loaders, Both())[0].seen
+    assert (sizes(first).ne(0).sum(), sizes(second, IMAGES[:4]).ne(0).sum()) == (4, 2)
+    trainer = fitted(AdversarialTraining("gradient", epsilon=0.01), loaders, RobustnessModule(linear_mean()))[1]
+    assert trainer.callback_metrics["train_accuracy"] == 100
+
+
+def test_a_store_belongs_to_one_fit():
+    callback = AdversarialTraining(queries=20, share=1)
+    for _ in range(2):
+        assert fitted(callback)[1].callback_metrics["adv_queries"] > 15
+
+
+@pytest.mark.parametrize("module", [Stranger, lambda: RobustnessModule(stateful())])
+def test_mixups_soft_labels(module):
+    loader = loader_of(IMAGES, LABELS, 8, collate_fn=lambda items: v2.MixUp(num_classes=2)(*default_collate(items)))
+    trainer = fitted(AdversarialTraining("gradient", epsilon=0.2), loader, module())[1]
+    assert trainer.callback_metrics["adv_loss"] > 0
+    with pytest.raises(InputError, match="multi-label"):
+        fitted(AdversarialTraining("gradient"), loader_of(IMAGES, torch.ones(8, 2)), module())
+
+
+class ByKeyword(Stranger):
+    def forward(self, **batch):
+        scores = super().forward(batch["pixel_values"])
+        return {"loss": F.cross_entropy(scores, batch["labels"]), "logits": scores}
+
+    def training_step(self, batch, batch_idx):
+        return self(**batch)["loss"]
+
+
+def test_a_forward_that_takes_the_batch_by_keyword():
+    items = [{"pixel_values": image, "labels": label} for image, label in zip(IMAGES, LABELS, strict=True)]
+    trainer = fitted(AdversarialTraining(queries=60, epsilon=1.0), DataLoader(items, 8), ByKeyword())[1]
+    assert trainer.callback_metrics == fitted(AdversarialTraining(queries=60, epsilon=1.0))[1].callback_metrics
+    assert trainer.callback_metrics["adv_fooled"] > 50
+    with pytest.raises(InputError, match="`forward="):
+        fitted(AdversarialTraining(), module=ByKeyword())
+
+
+@pytest.mark.parametrize("attack", ["sparse-drift", "gradient"])
+def test_a_module_with_one_score(attack):
+    class Binary(Stranger):
+        def forward(self, images):
+            return super().forward(images)[:, 1:]
+
+        def training_step(self, batch, batch_idx):
+            return F.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
+
+    loader = loader_of(IMAGES, LABELS[:, None].float(), 8)
+    with pytest.raises(InputError, match="`threshold`"):
+        fitted(AdversarialTraining(attack, 60), loader, Binary())
+    options = {"threshold": 0, "attack_options": {"keep": 1}}
+    assert (
+        fitted(AdversarialTraining(attack, 60, 1.0, **options), loader, Binary())[1].callback_metrics["adv_fooled"]
+        == 100
+    )
+
+
+def test_a_loaded_model_with_one_score_trains():
+    module = RobustnessModule(load_model(stateful(1), threshold=0), learning_rate=0.05)
+    trainer = fitted(AdversarialTraining("gradient", epsilon=0.05), module=module, max_epochs=12)[1]
+    assert trainer.callback_metrics["train_accuracy"] == 100
+
+
+@pytest.mark.parametrize("form", [float, lambda value: np.array([value]), lambda value: torch.full((1, 1, 1), value)])
+def test_statistics_in_any_usual_form(form):
+    callback = AdversarialTraining("noise", epsilon=0.1, share=1, mean=form(0.5), std=form(0.25))
+    module, _ = fitted(callback, loader_of((IMAGES - 0.5) / 0.25, LABELS, 8))
+    assert sizes(module.seen[0], (IMAGES - 0.5) / 0.25).tolist() == pytest.approx([0.4] * 8, abs=1e-3)
+
+
+@pytest.mark.parametrize("attack", ["sparse-drift", "gradient"])
+def test_true_half_precision_with_imagenets_statistics(attack):
+    mean, std = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+    images = v2.Normalize(mean, std)(torch.randint(2, (8, 3, 4, 4)).float())
+    module = Watched(torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(48, 2)))
+    callback = AdversarialTraining(attack, 20, 0.5, share=1, mean=mean, std=std)
+    trainer = fitted(callback, loader_of(images, LABELS, 8), module, precision="bf16-true")[1]
+    assert trainer.callback_metrics["adv_l2"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_mixed_precision_still_reaches_the_weights():
+    module = Watched(stateful())
+    before = module.net[0].weight.clone()
+    fitted(AdversarialTraining("gradient", epsilon=0.1), module=module, precision="bf16-mixed")
+    assert not torch.equal(module.net[0].weight, before)
+
+
+def test_augmentation_is_drawn_for_each_image_and_covers_the_warm_up():
+    copies = loader_of(IMAGES[:1].expand(8, -1, -1, -1), LABELS * 0, 8)
+    callback = AdversarialTraining("noise", epsilon=0.01, warmup_epochs=1, augment=v2.RandomCrop(2))
+    crops = IMAGES[0].unfold(1, 2, 1).unfold(2, 2, 1).reshape(9, 1, 2, 2)
+    for epoch, (images, _) in enumerate(fitted(callback, copies, max_epochs=2)[0].seen):
+        distances, nearest = lengths(images[:, None] - crops, "l2").min(1)
+        assert len(nearest.unique()) > 3
+        assert sorted(distances.tolist()) == pytest.approx([0] * 4 + [0.01 * epoch] * 4, abs=1e-4)
+
+
+def test_replay_works_under_augmentation_and_survives_a_checkpoint():
+    class Corner(Stranger):
+        """A flip would turn an example into noise."""
+
+        def forward(self, images):
+            return super().forward(images[..., :2])
+
+    random = np.random.default_rng(0)
+
+    def training():
+        return AdversarialTraining(
+            queries=80, epsilon=0.9, share=1, augment=lambda image: image.roll(int(random.integers(4)), 2)
+        )
+
+    fitted(training(), module=Corner())[1].save_checkpoint("first.ckpt")
+    trainer = quiet_trainer(max_epochs=2, callbacks=[training()])
+    trainer.fit(Corner(), loader_of(IMAGES, LABELS, 8), ckpt_path="first.ckpt", weights_only=True)
+    assert trainer.callback_metrics["adv_queries"] <= 20
+    assert trainer.callback_metrics["adv_fooled"] == 100
+
+
+@pytest.mark.parametrize(
+    ("augment", "message"),
+    [(v2.Normalize([0.5], [0.1]), "keep images in"), (torch.flatten, "one .C, H, W. image"), ([abs], "v2.Compose")],
+)
+def test_a_bad_augmentation(augment, message):
+    with pytest.raises(InputError, match=message):
+        fitted(AdversarialTraining(augment=augment))
+
+
+def test_examples_no_better_than_noise_are_said():
+    class Masked(Stranger):
+        def forward(self, images):
+            decoy = torch.stack([images[:, 0, 0, 0] - images[:, 0, 0, 1], images[:, 0, 1, 0] - images[:, 0, 1, 1]], 1)
+            return super().forward(images.detach()) + decoy - decoy.detach()
+
+    loader = loader_of(*dark_and_light(64), 64)
+    with pytest.warns(RobustevalWarning, match="no more than noise.*masked"):
+        fitted(AdversarialTraining("gradient", epsilon=0.1, share=1, attack_options={"keep": 0.25}), loader, Masked())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RobustevalWarning)
+        for attack in ("gradient", "noise"):
+            fitted(AdversarialTraining(attack, epsilon=0.1, share=1, attack_options={"keep": 0.5}), loader)
