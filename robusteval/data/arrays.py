@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from robusteval.data.classes import ClassMatcher
+from robusteval.data.classes import ClassMatcher, in_model_order
 from robusteval.data.label_choice import (
     SAMPLE_ROWS,
     Column,
@@ -27,7 +27,7 @@ from robusteval.data.label_choice import (
 )
 from robusteval.data.listing import some
 from robusteval.data.pictures import prepared_array
-from robusteval.data.sets import ImageSet, sentences
+from robusteval.data.sets import ImageSet, sentences, warn_of_no_labels
 from robusteval.data.wanted import Wanted, split_of
 from robusteval.errors import InputError
 from robusteval.forms.conventions import Conventions
@@ -37,6 +37,7 @@ from robusteval.textfiles import title_words
 
 IMAGE_KEYS = ("images", "x", "X", "data", "arr_0")
 """Among several arrays of images, the first of these is taken."""
+_CLASS_LISTS = ("classes", "class names", "label names", "target names", "categories")
 
 
 class _Archive:
@@ -88,14 +89,30 @@ def from_npz(path: Path, conventions: Conventions, wanted: Wanted, max_bytes: in
     names = archive.load("names") if "names" in archive.shapes and not remark and label_key != "names" else None
     if names is not None and names.shape != (len(stack),):
         raise InputError(f"{path} has {names.size} names for {len(stack)} images; give one name per image.")
-    unused = [other for other in archive.shapes if other not in (key, label_key, "names") and not split_of(other)]
+    own_key, own_names = _own_classes(archive, label_key)
+    unused = [
+        other for other in archive.shapes if other not in (key, label_key, "names", own_key) and not split_of(other)
+    ]
+    if labels is None and (fitting := [other for other in unused if archive.shapes[other][:1] == (len(stack),)]):
+        warn_of_no_labels(path, some(fitting))
     note = sentences(
         f"The labels are from the array '{label_key}' of {path.name}." if label_key else "",
         remark,
         f"Arrays not used: {some(unused)}." if unused else "",
     )
     read, note = _reader(stack, conventions, path, note)
-    return ImageSet(read, len(stack), labels, None if names is None else _texts(names), note=note)
+    images = ImageSet(read, len(stack), labels, None if names is None else _texts(names), note=note)
+    return in_model_order(images, own_names, conventions)
+
+
+def _own_classes(archive: _Archive, label_key: str | None) -> tuple[str | None, list[str]]:
+    """The array of names that the file's numeric labels count in, if it has one."""
+    for key in archive.shapes:
+        if label_key not in (None, key) and " ".join(title_words(key)) in _CLASS_LISTS:
+            with contextlib.suppress(InputError):  # Pickled names are not read.
+                if (names := archive.load(key)).dtype.kind in "US" and archive.load(label_key).dtype.kind not in "US":
+                    return key, _texts(np.atleast_1d(names))
+    return None, []
 
 
 def _image_keys(archive: _Archive, wanted: Wanted) -> Iterator[tuple[str, str]]:
@@ -138,15 +155,19 @@ def _labels(
         for key in group:
             kind, shape = _key_kind(key), archive.shapes[key]
             is_called_label = kind <= Title.LABEL or key == "targets"
-            if is_called_label or (kind < Title.OTHER and shape in ((count,), (count, 1))):
+            if is_called_label or (kind < Title.OTHER and shape[:1] == (count,) and len(shape) <= 2):
                 try:
                     values = archive.load(key)
                 except InputError:
                     if is_called_label:
                         raise
                     continue
+                values = _undo_one_hot(np.atleast_1d(values))
+                is_list = " ".join(title_words(key)) in _CLASS_LISTS and len(np.unique(values)) == count
+                if not is_called_label and (is_list or values.size != count):
+                    continue
                 read = functools.partial(_classes, values, count, matcher, archive.path)
-                columns.append(Column(key, kind, _texts(_undo_one_hot(np.atleast_1d(values))[:SAMPLE_ROWS]), read))
+                columns.append(Column(key, kind, _texts(values[:SAMPLE_ROWS]), read))
         with contextlib.suppress(NoLabelsError):
             column, labels = choose_labels(columns, matcher, archive.path)
             return column.title, [label or 0 for label in labels]
@@ -157,8 +178,7 @@ def _key_kind(key: str) -> Title:
     words = " ".join(word for word in title_words(key) if not split_of(word))
     if words in ("y", "arr") and key != "arr_2":
         return Title.LABEL if words == "y" or key == "arr_1" else Title.OTHER
-    # An array called `classes` or `class_names` lists the classes; it does not label the images.
-    return Title.OTHER if words in ("classes", "class names", "label names", "arr") else title_kind(words)
+    return Title.OTHER if words == "arr" else title_kind(words)
 
 
 def _texts(values: NDArray[Any]) -> list[str]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
+from robusteval.data.sets import ImageSet, sentences
 from robusteval.errors import InputError, choices
 from robusteval.forms.conventions import Conventions
 from robusteval.models import imagenet
@@ -147,3 +149,14 @@ class ClassMatcher:
             return by_id or self._named.get(prefixed[2], [])
         first, *others = (part.strip() for part in plain.split(","))  # `tench, Tinca tinca`, but not `cat, dog`.
         return self._named.get(first, []) if others and not any(part in self._named for part in others) else []
+
+
+def in_model_order(images: ImageSet, own_names: Sequence[str], conventions: Conventions) -> ImageSet:
+    """A data set numbers its own classes from 0, which need not be how the model numbers them."""
+    indices = ClassMatcher(conventions).renumbering(own_names) if conventions.class_names else None
+    if indices is None or images.labels is None or indices == list(range(len(indices))):
+        return images
+    if not all(label < len(indices) for label in images.labels):  # EMNIST's letters count from 1.
+        return images
+    note = sentences(images.note, "Its classes are matched to the model's by name.")
+    return dataclasses.replace(images, labels=[indices[label] for label in images.labels], note=note)

@@ -53,13 +53,13 @@ def _account(listing: Listing, layout: Layout, found: Labelling, unlisted: list[
     lost = [f"{counted(len(unlisted), 'picture')} without a row in the table ({some(unlisted)})"] * bool(unlisted)
     lost += listing.lost()
     unused = [f"{table} was not used: {why}" for table, why in layout.passed_over.items()]
-    if doubts := sentences(_left_out(lost), *(unused if found.table is None else ())):
+    if doubts := sentences(_left_out(lost), found.hint, *(unused[:5] if found.table is None else ())):
         warnings.warn(f"In {listing.folder}: {doubts}", RobustevalWarning, stacklevel=4)
     elsewhere = len(listing.pictures) - len(found.span)
     harmless = [f"{counted(elsewhere, 'picture')} outside the split"] * bool(elsewhere)
     harmless += listing.ignored({found.table or "", *layout.passed_over})
     origin = f"The labels are from {found.origin}." if found.origin else ""
-    return sentences(origin, found.remark, _left_out(lost + harmless), *unused[:5])
+    return sentences(origin, found.remark, found.hint, _left_out(lost + harmless), *unused[:5])
 
 
 def _left_out(parts: list[str]) -> str:

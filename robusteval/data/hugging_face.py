@@ -25,7 +25,7 @@ from robusteval.data.label_choice import (
 )
 from robusteval.data.listing import Listing, some
 from robusteval.data.pictures import Embedded, Picture, has_picture_extension, read_picture, surveyed
-from robusteval.data.sets import ImageSet, sentences
+from robusteval.data.sets import ImageSet, sentences, warn_of_no_labels
 from robusteval.data.wanted import Wanted, split_of
 from robusteval.errors import InputError, import_extra
 from robusteval.forms.conventions import Conventions
@@ -64,6 +64,8 @@ def from_datasets(source: Any, conventions: Conventions, wanted: Wanted) -> Imag
                 break
         split, reading = readings[-1] if readings[-1][1].labels is not None else readings[0]
         names = reading.names()
+    if reading.labels is None and reading.filled:
+        warn_of_no_labels(origin, some(reading.filled))
     pictures, profiles = functools.partial(_picture, reading.images, reading.folder, names), ""
     if not conventions.input_shape:
         conventions, profiles = surveyed(pictures, len(names), conventions)
@@ -131,6 +133,8 @@ class _Reading:
         self.images = self._dataset.select_columns([image])
         self.labels: list[int] | None = None
         self.class_names: list[str] | None = None
+        self.filled: list[str] = []
+        """The columns that might be labels."""
         others = [title for title in titles if title != image]
         self.note = f"Columns not used: {some(others)}." if others else ""
         if wanted.label_column is not None:
@@ -138,8 +142,10 @@ class _Reading:
             self._take(title, self._classes(title))
             return
         columns = [self._column(title) for title in others if not _is_picture(first[title])]
+        columns = [column for column in columns if any(column.sample)]
+        self.filled = [column.title for column in columns]
         with contextlib.suppress(NoLabelsError):
-            column, labels = choose_labels([column for column in columns if any(column.sample)], matcher, origin)
+            column, labels = choose_labels(columns, matcher, origin)
             self._take(column.title, [label or 0 for label in labels])
 
     def _image_column(self, titles: list[str]) -> str:

@@ -16,8 +16,11 @@ LABEL_TITLES = ("label", "labels", "class", "classname", "classid", "category", 
 _CLASS = "(?:label|class|category|y)s?(?:id|name|index|idx)?"
 _TRUE = "(?:true|truth|groundtruth|gt|actual)"
 _TRUTH = re.compile(f"{_TRUE}(?:{_CLASS})?|{_CLASS}{_TRUE}|correct{_CLASS}")
+_ANOTHER_LABEL = re.compile(f"(?:orig|original|corrected|clean|real|verified|gold){_CLASS}")
 _MENTION = re.compile("label|class|categor|synset|target")
-_ANSWER = re.compile(r"\b(?:pred|guess|output|adv\b|adversarial|score|conf|prob|logit|pseudo)")
+_ANSWER = re.compile(
+    r"\b(?:(?:pred|adv|conf|prob|proba)s?\b|predict|guess|output|adversarial|score|confiden|probab|logit|pseudo)"
+)
 _BOOKKEEPING = re.compile(r"(?:k ?)?folds?|split|(?:is )?(?:train|test|val|valid)|width|height|size|weights?|correct")
 _COUNTER = re.compile(r"(?:\w+ )?(?:ids?|idx|index|indices)|unnamed|row|no")
 
@@ -47,9 +50,9 @@ def title_kind(title: str) -> Title:
     words = " ".join(title_words(title))
     if _TRUTH.fullmatch(squeezed(title)):
         return Title.TRUTH
-    if squeezed(title) in LABEL_TITLES:
+    if squeezed(title) in LABEL_TITLES or _ANOTHER_LABEL.fullmatch(squeezed(title)):
         return Title.LABEL
-    if _ANSWER.search(words):
+    if _ANSWER.search(words) or re.fullmatch(f"y?pred{_CLASS}|ypred", squeezed(title)):
         return Title.OTHER
     if _MENTION.search(words):
         return Title.MENTION
@@ -80,6 +83,7 @@ def choose_labels(
     columns: list[Column], matcher: ClassMatcher, origin: object, names: Sequence[str] | None = None
 ) -> tuple[Column, Labels]:
     """The column whose values name classes. Titles decide among several; if they cannot, the user is asked."""
+    titles = ", ".join(f"'{column.title[:40]}'" for column in columns[:8])
     columns = sorted((column for column in columns if column.kind < Title.OTHER), key=_precedence)
     named = {column for column in columns if any(map(matcher.knows_by_name, set(column.sample)))}
     usable = [column for column in columns if _mostly_classes(column, matcher)]
@@ -91,7 +95,8 @@ def choose_labels(
             if column in named or (not matcher.names and _is_categorical(column)):
                 return column, column.read()
         raise NoLabelsError(
-            f"{origin}: nothing in it names the model's classes. Check the model's `classes`, or set `label_column`."
+            f"{origin}: nothing in it is clearly the label. Check the model's `classes`, or set `label_column`"
+            f"{f' to one of {titles}' if titles else ''}."
         )
     leader = min(usable, key=lambda column: (column.kind, column.kind is Title.UNKNOWN and column not in named))
     if not (leader in named and leader.kind is Title.UNKNOWN) and (matcher.names or leader.kind > Title.LABEL):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from robusteval.errors import InputError
 
 FILE_TITLES = ("file", "filename", "filepath", "path", "image", "imagename", "imagepath", "imageid", "name", "id")
 HEADER_ROWS = 30
+_FLAGS = {"": False, "false": False, "no": False, "true": True, "yes": True, "x": True}
 
 
 class NoPicturesError(NoLabelsError):
@@ -155,7 +157,7 @@ class LabelTable:
     def _columns(self, files: int) -> list[Column]:
         others = [at for at in range(len(self._titles)) if at != files]
         flags = [at for at in others if self._is_flag(at)]
-        by_class = [at for at in flags if _cell(self._header, at) and self._matcher.knows(self._titles[at])]
+        by_class = {at: name for at in flags if (name := self._class_of(_cell(self._header, at)))}
         columns = [self._column(files, at) for at in others if at not in by_class]
         if len(by_class) < 2:  # One column called `dog` does not say what 0 is.
             return columns
@@ -164,26 +166,38 @@ class LabelTable:
                 column.kind = Title.OTHER
 
         def marked(cells: list[str]) -> str:
-            ones = [self._titles[at] for at in by_class if as_number(_cell(cells, at)) != 0]
+            ones = [name for at, name in by_class.items() if _as_flag(_cell(cells, at)) is not False]
             return ones[0] if len(ones) == 1 else f"{len(ones)} classes"
 
         sample = [marked(cells) for _, cells in self._sample]
-        read = functools.partial(self._read_column, files, marked, one_hot=True)
+        read = functools.partial(self._read_column, files, marked, one_hot=by_class.values())
         return [*columns, Column("one-hot columns", Title.MENTION, sample, read)]
 
+    def _class_of(self, title: str) -> str | None:
+        """`cat`, or `label_cat` as pandas calls a one-hot column."""
+        bare = re.sub(r"^[^\W\d_]+[_ ]", "", title) if title_kind(title) < Title.OTHER else ""
+        if title and self._matcher.knows(title):
+            return title
+        is_class = self._matcher.knows_by_name(bare) or (
+            title_kind(title) <= Title.MENTION and self._matcher.knows(bare)
+        )
+        return bare if bare and is_class else None
+
     def _is_flag(self, at: int) -> bool:
-        return all(as_number(value) in (0, 1) for value in set(self._values(at)))
+        return all(_as_flag(value) is not None for value in set(self._values(at)))
 
     def _column(self, files: int, at: int) -> Column:
         sample, kind = self._values(at), title_kind(_cell(self._header, at))
+        is_pandas_index = at == 0 and self._header and not self._header[0]
+        counts_past_classes = kind is Title.UNKNOWN and 0 < len(self._matcher.names) < len(sample)
         if BOXES.fullmatch(sample[0]):  # ImageNet calls its labels "PredictionString".
             kind = Title.MENTION
-        elif at == 0 and self._header and not self._header[0]:  # The row numbers that pandas writes.
+        elif is_pandas_index or (counts_past_classes and _counts_rows(sample)):
             kind = Title.OTHER
         read = functools.partial(self._read_column, files, functools.partial(_cell, at=at))
         return Column(self._titles[at], kind, sample, read)
 
-    def _read_column(self, files: int, label_of: Callable[[list[str]], str], one_hot: bool = False) -> Labels:
+    def _read_column(self, files: int, label_of: Callable[[list[str]], str], one_hot: Collection[str] = ()) -> Labels:
         texts: list[str | None] = [None] * len(self._pictures.names)
         classes: dict[str, int] = {}
         for line, cells in self._dialect():
@@ -200,7 +214,7 @@ class LabelTable:
             if len(fits) != 1:
                 raise InputError(self._row_fault(line, written, fits))
             if label not in classes:
-                if one_hot and label not in self._titles:
+                if one_hot and label not in one_hot:
                     raise InputError(
                         f"{self.path}, line {line} marks {label} of the model. Each picture needs exactly one; "
                         "multi-label data is not supported."
@@ -229,6 +243,15 @@ class LabelTable:
 
 def _cell(cells: list[str], at: int) -> str:
     return cells[at] if at < len(cells) else ""
+
+
+def _as_flag(cell: str) -> bool | None:
+    number = as_number(cell)
+    return number == 1 if number in (0, 1) else _FLAGS.get(cell.lower())
+
+
+def _counts_rows(values: list[str]) -> bool:
+    return any(values == [str(first + at) for at in range(len(values))] for first in (0, 1))
 
 
 def _titled_row(rows: list[Row]) -> int | None:

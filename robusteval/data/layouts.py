@@ -15,12 +15,13 @@ from robusteval.data.label_choice import Labels, NoLabelsError, first_difference
 from robusteval.data.label_file import LabelTable, NoPicturesError, TableLabels
 from robusteval.data.listing import Listing, some
 from robusteval.data.picture_index import PictureIndex
+from robusteval.data.table_rows import TABLE_EXTENSIONS
 from robusteval.data.wanted import Wanted, split_of
 from robusteval.errors import InputError
 
 MOST_TABLES = 30
 _SAYS_LABELS = re.compile("label|metadata|annotation|truth|solution", re.IGNORECASE)
-_SAYS_ANSWERS = re.compile("submission|pred|result|records", re.IGNORECASE)
+_SAYS_ANSWERS = re.compile("submission|pred(?:ict|s?(?![a-z]))|result|records", re.IGNORECASE)
 _SAYS_CLASSES = re.compile("class|categor|synset|map", re.IGNORECASE)
 
 
@@ -33,6 +34,14 @@ class Labelling:
     origin: str = ""
     table: str | None = None
     remark: str = ""
+    hint: str = ""
+    """Where labels may be had, if there are none."""
+
+
+def _is_aside(table: str) -> bool:
+    """By its name, a file that is not expected to label pictures."""
+    is_prose = table.lower().endswith((".txt", ".json")) and not split_of(Path(table).name)
+    return not _SAYS_LABELS.search(table) and (is_prose or bool(_SAYS_CLASSES.search(table)))
 
 
 class Layout:
@@ -109,7 +118,13 @@ class Layout:
         found = self._one_table(from_tables, tables)
         if found is not None:
             return found
-        return self._from_folders(base) if folders or way else Labelling(span, remark=self._hint(span))
+        # With no labels at all, any table may have been meant.
+        self.passed_over |= {
+            table: str(fault)
+            for table in tables
+            if isinstance(fault := self._tables.get(table), InputError) and not _is_aside(table)
+        }
+        return self._from_folders(base) if folders or way else Labelling(span, hint=self._hint(span))
 
     def _from_folders(self, base: str) -> Labelling:
         span, (folders, loose) = self._listing.span(base), self._listing.children(base)
@@ -174,7 +189,9 @@ class Layout:
 
     def _from_tables(self, span: range, tables: list[str]) -> list[Labelling]:
         found = []
-        for table in tables if len(tables) <= MOST_TABLES else filter(_SAYS_LABELS.search, tables):
+        if len(tables) > MOST_TABLES:
+            tables = sorted(tables, key=lambda table: (not _SAYS_LABELS.search(Path(table).name), _is_aside(table)))
+        for table in tables[:MOST_TABLES]:
             if table not in self._tables:
                 self._tables[table] = self._read(table)
             if isinstance(read := self._tables[table], TableLabels):
@@ -188,6 +205,8 @@ class Layout:
         name = Path(table).name
         if _SAYS_ANSWERS.search(name) and not _SAYS_LABELS.search(name):
             return NoLabelsError("Its name says that it holds answers, not labels.")
+        if Path(name).suffix.lower() not in TABLE_EXTENSIONS:
+            return NoPicturesError("Tables of that kind are not read. Save it as CSV.")
         try:
             opened = LabelTable(self._folder / table, self._index, self._matcher, self._split_base(table))
         except InputError as error:
@@ -209,7 +228,7 @@ class Layout:
 
     def _one_table(self, found: list[Labelling], tables: list[str]) -> Labelling | None:
         faults = self._faults(tables)
-        usual = next((table for table in tables if Path(table).name.lower() == "labels.csv"), None)
+        usual = min((table for table in tables if Path(table).name.lower() == "labels.csv"), key=len, default=None)
         if usual in faults:
             raise InputError(str(faults[usual]))
         chosen = [one for one in found if one.table == usual and self._wanted.split is None]

@@ -16,6 +16,7 @@ _HIDDEN = (".", "__MACOSX", "@eaDir")
 _OTHER_PICTURES = (
     r"\.(dcm|dicom|nii|nii\.gz|mha|nrrd|svs|fits|jp2|jxl|jpe|tga|exr|hdr|psd|svg|pnm|dng|cr2|nef|arw|raw)$"
 )
+_OTHER_TABLES = r"\.(xlsx?|ods|[ct]sv\.(gz|zip))$|(label|annotation|truth).*\.(mat|npy|pkl|pt|xml|ya?ml)$"
 _REMEDIES = {
     r"\.(dcm|dicom)$|(^|/)dicomdir$": "DICOM is not read, because a scan's grey levels depend on a window that only "
     "you know. Export PNG files with the window that the model was trained on, for instance with pydicom.",
@@ -55,6 +56,9 @@ class Listing:
         self._hidden = 0
         self._walk()
         self.pictures.sort()
+        for base in [base for base in self._tables if base and not self.span(base)]:  # Such as `annotations/`.
+            if self.span(parent := base[: base.rfind("/", 0, -1) + 1]):
+                self._tables[parent] += self._tables[base]
 
     def _walk(self) -> None:
         def relative(path: str) -> str:
@@ -85,7 +89,7 @@ class Listing:
                     self._lost["picture{} in a format that is not read"].append(base + name)
                 else:
                     self.others.append(base + name)
-                    if os.path.splitext(name)[1].lower() in TABLE_EXTENSIONS:
+                    if os.path.splitext(name)[1].lower() in TABLE_EXTENSIONS or re.search(_OTHER_TABLES, name.lower()):
                         self._tables[base].append(base + name)
 
     def span(self, base: str) -> range:
@@ -99,10 +103,10 @@ class Listing:
         return sorted({name for name, slash, _ in parts if slash}), [name for name, slash, _ in parts if not slash]
 
     def tables(self, base: str) -> list[str]:
-        """Without the text files that each go with one picture, such as captions."""
+        """In `base` and its subfolders without pictures; but no file that goes with one picture, as a caption does."""
         found = [name for name in self._tables.get(base, []) if (self.folder / name).is_file()]
-        stems = {os.path.splitext(self.pictures[at])[0] for at in self.span(base)} if found else set()
-        return [name for name in found if name.endswith(".csv") or os.path.splitext(name)[0] not in stems]
+        stems = {_stem(self.pictures[at]) for at in self.span(base)} if found else set()
+        return [name for name in found if name.endswith(".csv") or _stem(name) not in stems]
 
     def lost(self) -> list[str]:
         """What may well be pictures, or hold some."""
@@ -122,6 +126,10 @@ class Listing:
         found = "; ".join(self.lost() + self.ignored(()))
         usual = f"Pictures end in {', '.join(sorted(EXTENSIONS))}. Check the path."
         return f"{self.folder} holds no pictures{f', only {found}' if found else ''}. {remedy or usual}"
+
+
+def _stem(name: str) -> str:
+    return os.path.splitext(name.rpartition("/")[2])[0]
 
 
 def some(names: list[str]) -> str:

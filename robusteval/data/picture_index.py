@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
 MAX_PATH = 4096
+MOST_REMEMBERED = 50_000
 
 
 def _key(name: str) -> str:
@@ -34,11 +36,16 @@ class PictureIndex:
             return fits
         directory, _, file = written.replace("\\", "/").rpartition("/")
         if (directory, table_folder) not in self._prefixes:
+            if len(self._prefixes) >= MOST_REMEMBERED:
+                self._prefixes.clear()
             self._prefixes[directory, table_folder] = list(self._places(directory, table_folder))
         for prefix in self._prefixes[directory, table_folder]:
             if fits := self._exact_or_alike(prefix + file):
                 return fits
-        return self._endings.get(key, [])
+        if fits := self._endings.get(key):
+            return fits
+        number = re.fullmatch(r"(\d+)(?:[.,]0)?", key)  # A spreadsheet turns 00012 into 12, and pandas into 12.0.
+        return self._numbered.get(number[1].lstrip("0"), []) if number else []
 
     def _exact_or_alike(self, name: str) -> list[int]:
         return [self._exact[name]] if name in self._exact else self._whole.get(_key(name), [])
@@ -65,6 +72,14 @@ class PictureIndex:
     def _endings(self) -> dict[str, list[int]]:
         paths = ((position, _key(name).split("/")) for position, name in enumerate(self.names))
         return _by_spelling((at, "/".join(parts[cut:])) for at, parts in paths for cut in range(1, len(parts)))
+
+    @cached_property
+    def _numbered(self) -> dict[str, list[int]]:
+        numbered: dict[str, list[int]] = {}
+        for position, name in enumerate(self.names):
+            if (stem := name.rpartition("/")[2].rpartition(".")[0]).isdigit():
+                numbered.setdefault(stem.lstrip("0"), []).append(position)
+        return numbered
 
 
 def _by_spelling(paths: Iterable[tuple[int, str]]) -> dict[str, list[int]]:

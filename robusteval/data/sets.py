@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from robusteval.errors import RobustevalWarning
 from robusteval.pixels import from_levels
 
 
 def sentences(*parts: str) -> str:
     return " ".join(filter(None, parts))
+
+
+def warn_of_no_labels(origin: object, unused: str) -> None:
+    message = f"No labels were found in {origin}, though it holds {unused}. If they are there, set `label_column`."
+    warnings.warn(message, RobustevalWarning, stacklevel=4)
 
 
 @dataclass

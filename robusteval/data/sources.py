@@ -6,19 +6,18 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from robusteval.data.arrays import from_npz
-from robusteval.data.classes import ClassMatcher
+from robusteval.data.classes import in_model_order
 from robusteval.data.folders import from_folder
 from robusteval.data.hugging_face import HUB_PREFIX, from_datasets, holds_dataset, is_dataset
 from robusteval.data.listing import Listing, remedy_for
 from robusteval.data.pictures import has_picture_extension, prepared
-from robusteval.data.sets import ImageSet, sentences
+from robusteval.data.sets import ImageSet
 from robusteval.data.table_rows import TABLE_EXTENSIONS
 from robusteval.data.wanted import Wanted, split_of
 from robusteval.errors import InputError, choices
@@ -93,19 +92,8 @@ def _from_name(name: str, root: Path, conventions: Conventions, wanted: Wanted) 
     copy = root / "cifar10" / f"{'train' if train else 'test'}.npz"
     if name == "cifar10" and wanted.split in (None, "train", "test") and copy.is_file():
         images = from_npz(copy, conventions, Wanted(), MAX_UNPACKED_BYTES)
-        return _in_model_order(dataclasses.replace(images, class_names=CIFAR10_CLASSES), CIFAR10_CLASSES, conventions)
+        return in_model_order(dataclasses.replace(images, class_names=CIFAR10_CLASSES), CIFAR10_CLASSES, conventions)
     return _from_torchvision(name.removeprefix("torchvision:"), root, train, wanted.split, conventions)
-
-
-def _in_model_order(images: ImageSet, own_names: Sequence[str], conventions: Conventions) -> ImageSet:
-    """A data set numbers its own classes from 0, which need not be how the model numbers them."""
-    indices = ClassMatcher(conventions).renumbering(own_names) if conventions.class_names else None
-    if indices is None or images.labels is None or indices == list(range(len(indices))):
-        return images
-    if not all(label < len(indices) for label in images.labels):  # EMNIST's letters count from 1.
-        return images
-    note = sentences(images.note, "Its classes are matched to the model's by name.")
-    return dataclasses.replace(images, labels=[indices[label] for label in images.labels], note=note)
 
 
 def _from_torchvision(name: str, root: Path, train: bool, split: str | None, conventions: Conventions) -> ImageSet:
@@ -137,7 +125,7 @@ def _from_torchvision(name: str, root: Path, train: bool, split: str | None, con
         f"The labels are those of {kind.__name__}'s {split} split.",
     )
     images = ImageSet(read, len(dataset), labels, class_names=names or None, note=note)
-    return _in_model_order(images, getattr(dataset, "wnids", names), conventions)
+    return in_model_order(images, getattr(dataset, "wnids", names), conventions)
 
 
 def _item(dataset: Any, conventions: Conventions, index: int) -> Tensor:

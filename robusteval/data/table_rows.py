@@ -7,12 +7,12 @@ import functools
 import itertools
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from robusteval.data.label_choice import SAMPLE_ROWS
-from robusteval.data.pictures import EXTENSIONS
+from robusteval.data.pictures import EXTENSIONS, has_picture_extension
 from robusteval.errors import InputError, import_extra
 from robusteval.textfiles import TextFile
 
@@ -108,10 +108,24 @@ def _json_objects(file: TextFile) -> Iterator[tuple[int, Any]]:
     if file.size > MAX_JSON_BYTES:
         raise InputError(f"{file.path} is over the limit of {MAX_JSON_BYTES // 2**20} MB. Save it as JSONL or CSV.")
     content = _parsed(file.text(), file.path)
-    if isinstance(content, dict):
-        lists = [value for value in content.values() if isinstance(value, list)]
-        content = lists[0] if len(lists) == len(content) == 1 else [list(pair) for pair in content.items()]
-    yield from enumerate(content, 1)
+    yield from enumerate(_rows_of(content) if isinstance(content, dict) else content, 1)
+
+
+def _rows_of(mapping: dict[str, Any]) -> Iterable[Any]:
+    """Its keys may be pictures, classes or the titles of columns."""
+    values = list(mapping.values())
+    if values and all(isinstance(value, dict) for value in values):
+        if not all(map(str.isdigit, values[0])):
+            return ({"key": key} | value for key, value in mapping.items())
+        return ({title: column.get(row) for title, column in mapping.items()} for row in values[0])  # From pandas.
+    if values and all(isinstance(value, list) for value in values):
+        if len(values) == 1:
+            return values[0]
+        if all(has_picture_extension(str(item)) for value in values for item in value[:1]):
+            return ([item, key] for key, value in mapping.items() for item in value)
+        if len(set(map(len, values))) == 1 and not any(map(has_picture_extension, mapping)) and len(values[0]) > 1:
+            return (dict(zip(mapping, row, strict=True)) for row in zip(*values, strict=True))
+    return map(list, mapping.items())
 
 
 def _parsed(text: str, origin: object) -> Any:

@@ -63,9 +63,14 @@ def read_classes(classes: ClassSource) -> Classes:
 
 def _from_document(lines: list[str], path: Path) -> Classes | None:
     """JSON, YAML, or a list or dict as Python prints it."""
-    text = "\n".join(lines)
+    text = re.sub(r"^[\w.]+ *= *(?=[\[({])", "", "\n".join(lines))
+    if quoted := re.fullmatch(r"""(?s)\((\s*['"].*)\)|('[^\n]*', *'[^\n]*')""", text):
+        text = f"[{quoted[1] or quoted[2]}]"
+    is_yaml = all(line.startswith("- ") for line in lines) or re.search(
+        r"(?im)^(names|classes|labels): *(\[|\n *-)", text
+    )
     is_declared = path.suffix.lower() in (".json", ".yaml", ".yml")
-    if not (is_declared or re.fullmatch(r"(?s)\s*(\[.*\]|\{.*\})", text) or all(s.startswith("- ") for s in lines)):
+    if not (is_declared or re.fullmatch(r"(?s)\s*(\[.*\]|\{.*\})", text) or is_yaml):
         return None
     try:
         content = json.loads(text)
@@ -126,7 +131,7 @@ def _from_lines(lines: list[str], path: Path) -> Classes:
         ):
             return table
     # `0 cat`, `0: cat`, `n02123045 cat` and `cat 0`; but `20 mph` and `type 1` are names.
-    for pattern in (r"(n\d{8}|\d+)(?:\s*[:=]\s*|[.)]?\s+)(.+)", r"(.*[^\s:=])[\s:=]+(\d+)"):
+    for pattern in (r"(n\d{8}|\d+)(?:\s*[:=]\s*|\s+-\s+|[.)]?\s+)(.+)", r"(.*[^\s:=])[\s:=]+(\d+)"):
         rows = [list(found.groups()) if (found := re.fullmatch(pattern, line[:1000])) else [] for line in lines]
         rows = rows[1:] if rows and not rows[0] and _is_header(lines[0].split()) else rows
         if rows and all(rows) and (table := _from_table(rows, path, is_certain=False)):

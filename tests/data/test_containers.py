@@ -7,10 +7,10 @@ import pytest
 import torch
 from PIL import Image
 
-from robusteval import ImageData, InputError, RobustnessModule, load_images, load_model
+from robusteval import ImageData, InputError, RobustevalWarning, RobustnessModule, load_images, load_model
 
 from ..toys import Bands, quiet_trainer
-from .pets import CLASSES, LABELS, MODEL, PIXELS, encoded, labels_of, write
+from .pets import CLASSES, LABELS, MODEL, PIXELS, encoded, labels_of, rows, write
 
 WRONG = [(label + 1) % 3 for label in LABELS]
 GREY = np.array([[10, 20, 30], [40, 50, 60]], np.uint8)
@@ -24,12 +24,22 @@ GREY = np.array([[10, 20, 30], [40, 50, 60]], np.uint8)
         {"X_train": PIXELS[:2], "y_train": [0, 0], "X_test": PIXELS, "y_test": np.eye(3)[LABELS]},
         {"images": PIXELS, "targets": WRONG, "true_labels": LABELS, "classes": CLASSES},
         {"x": PIXELS, "y": LABELS, "targets": WRONG, "adversarial": PIXELS[::-1]},
+        {"images": PIXELS, "classes": LABELS},
+        {"images": PIXELS, "t": np.eye(3)[LABELS], "boxes": np.ones((6, 4))},
+        {"images": PIXELS, "labels": WRONG, "class_names": ["bird", "cat", "dog"]},
+        {"images": PIXELS, "labels": rows("{name}"), "class_names": ["bird", "cat", "dog"]},
         {"arr_0": PIXELS, "arr_1": LABELS, "arr_2": WRONG},
     ],
 )
 def test_arrays_are_told_by_their_shapes(arrays):
     np.savez("set.npz", **arrays)
     assert labels_of("set.npz") == LABELS
+
+
+def test_an_array_that_may_be_the_labels_is_warned_of():
+    np.savez("set.npz", images=PIXELS, kind=[7] * 6)
+    with pytest.warns(RobustevalWarning, match="holds kind.*`label_column`"):
+        assert labels_of("set.npz") is None
 
 
 def test_medmnist():

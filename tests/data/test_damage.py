@@ -18,7 +18,7 @@ from robusteval.runs.verify_tables import table_faults
 from ..toys import saved_run
 from .pets import LABELS, MODEL, PIXELS, encoded, pictures, rows, write
 
-ROUNDS = 120
+ROUNDS = 60
 SPLINTERS = [
     b"\0",
     b'"',

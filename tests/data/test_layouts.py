@@ -37,6 +37,8 @@ def test_class_folders(pattern):
         ("", "metadata.csv", "file_name,label", "{file},{number}"),
         ("", "metadata.jsonl", "", '{{"file_name": "{file}", "label": "{name}"}}'),
         ("images/", "labels.csv", "id,breed", "{stem},{name}"),
+        ("images/", "annotations/val.csv", "id,breed", "{stem},{name}"),
+        ("", "predators.csv", "file,label", "{file},{name}"),
         ("batch{other}/", "labels.csv", "file,label", "batch{other}/{file},{name}"),
         ("test/", "test/metadata.csv", "file_name,label", "{file},{name}"),
         ("val/images/", "val/val_annotations.txt", "", "{file}\t{name}\t0\t1\t44\t62"),
@@ -147,6 +149,23 @@ def test_a_table_without_labels_is_mentioned():
     assert images.labels is None
     assert "`labels: filenames`" in images.note
     assert labels_of(labels="filenames") == LABELS
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "reason"),
+    [
+        ("set/train.csv", "file,label\na.jpg,cat", "'a.jpg' is no picture"),
+        ("set/labels.txt", "dog\ncat\nbird\nbird\ncat\ndog", "nor a column that names pictures"),
+        ("set/pets.xlsx", "PK", "Save it as CSV"),
+        ("set/imagelabels.mat", "", "Save it as CSV"),
+        ("labels.csv", "a.png,dog", "beside the folder"),
+    ],
+)
+def test_whatever_may_hold_the_missing_labels_is_warned_of(name, content, reason):
+    pictures()
+    write(name, content)
+    with pytest.warns(RobustevalWarning, match=f"{Path(name).name}.*{reason}"):
+        assert reason in load_images("set", MODEL).note
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows lets few users make links")

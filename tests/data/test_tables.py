@@ -22,6 +22,10 @@ from .pets import CLASSES, LABELS, MODEL, STEMS, labels_of, pictures, rows, tabl
         ("Datei;Klasse", "{file};{name}"),
         ("Klasse|Datei", "{number}|{stem}"),
         ("image,bird,cat,dog,UNK", "{stem},{one_hot},0.0"),
+        ("image,label_bird,label_cat,label_dog", "{stem},{one_hot}"),
+        ("file,original_label,target_label", "{file},{number},{other}"),
+        ("file,predator,predicted", "{file},{name},{other_name}"),
+        ("", "{at}\t{number}\t{file}"),
         ("ImageId,TrueLabel,TargetClass", "{stem},{number},{other}"),
         ("file,true_label,target", "{file},{number},{other}"),
         ("file,prediction,label", "{file},{other_name},{name}"),
@@ -51,17 +55,40 @@ def test_tables_as_people_write_them(header, pattern):
     assert labels_of(labels="t.csv") == LABELS
 
 
-def test_windows_1252_and_json():
+@pytest.mark.parametrize("marks", [("True", "False"), ("1", ""), ("x", "")])
+def test_one_hot_columns_in_other_spellings(marks):
+    pictures()
+    text = "\n".join(["file,bird,cat,dog", *rows("{file},{one_hot}")])
+    write("t.csv", text.replace("1.0", marks[0]).replace("0.0", marks[1]))
+    assert labels_of(labels="t.csv") == LABELS
+
+
+def test_json_in_every_usual_shape():
+    pictures()
+    files = rows("{file}")
+    pairs = list(zip(files, LABELS, strict=True))
+    for content in (
+        dict(pairs),
+        {file: {"label": label} for file, label in pairs},
+        {"file": files, "label": LABELS},
+        {"file": dict(enumerate(files)), "label": dict(enumerate(LABELS))},
+        {name: [file for file, label in pairs if CLASSES[label] == name] for name in CLASSES},
+    ):
+        write("t.json", json.dumps(content, indent=1))
+        assert labels_of(labels="t.json") == LABELS
+
+
+def test_windows_1252():
     pictures()
     table("t.csv", "Datei;Größe;Klasse", "{file};groß;{name}", "cp1252")
-    write("t.json", json.dumps(dict(zip(rows("{file}"), LABELS, strict=True)), indent=1))
-    assert labels_of(labels="t.csv") == labels_of(labels="t.json") == LABELS
+    assert labels_of(labels="t.csv") == LABELS
 
 
 @pytest.mark.parametrize(
     ("header", "pattern", "right"),
     [
         ("file,label,class", "{file},{other_name},{name}", "class"),
+        ("file,label,corrected_label", "{file},{other},{number}", "corrected_label"),
         ("file,breed,target", "{file},{name},{other}", "breed"),
         ("file,digit,target", "{file},{number},{other}", "digit"),
         ("file,label,breed", "{file},{other},{name}", "Breed"),
@@ -85,9 +112,10 @@ def test_two_columns_of_pictures():
     assert load_images("set", MODEL, labels="t.csv", image_column="right").labels == [1, 0]
 
 
-def test_numbered_pictures_are_not_confused_with_numbered_classes():
-    pictures("set/{at}.png")
-    for header, pattern in [("y,n", "{number},{at}"), ("id,label", "{at},{number}"), ("", "{number},{at}.png")]:
+@pytest.mark.parametrize("zeros", ["", "000"])
+def test_numbered_pictures_are_not_confused_with_numbered_classes(zeros):
+    pictures(f"set/{zeros}{{at}}.png")
+    for header, pattern in [("y,n", "{number},{at}"), ("id,label", "{at},{number}"), ("", "{number},{at}.0")]:
         table("t.csv", header, pattern)
         assert labels_of(labels="t.csv") == LABELS
 
@@ -156,8 +184,9 @@ def test_one_set_in_many_dialects(seed):
 def test_memory_does_not_grow_with_the_table(monkeypatch):
     pictures()
     peaks = []
-    for repeats in (400, 4000):
-        write("t.csv", "\n".join(["file,label,note", *rows("{file},{name}," + "x" * 200) * repeats]))
+    monkeypatch.setattr(table_rows, "SAMPLE_ROWS", 50)
+    for repeats in (200, 1000):
+        write("t.csv", "\n".join(["file,label,note", *rows("{file},{name}," + "x" * 1000) * repeats]))
         tracemalloc.start()
         assert labels_of(labels="t.csv") == LABELS
         peaks.append(tracemalloc.get_traced_memory()[1])
