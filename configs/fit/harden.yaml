@@ -1,8 +1,8 @@
 # Fine-tune a trained model on sparse examples, and compare it with its first weights on held-out images:
 #   robusteval fit --config configs/fit/harden.yaml --model.source SOURCE --data.source FOLDER --out runs/hardened
 report: true
-model: {queries: 1000, learning_rate: 0.0003}
-data: {augment: true, batch_size: 32}
+model: {source: timm/resnet18.a1_in1k, queries: 1000, learning_rate: 0.0003}
+data: {source: photos, augment: true, batch_size: 32}
 trainer:
   max_epochs: 5
   callbacks:

@@ -13,7 +13,7 @@ from robusteval.errors import InputError, choices
 COMMANDS = {
     "demo": ("demo", "attack a small bundled digit classifier; needs no network"),
     "test": ("lightning", "attack a model, and write a run folder with a report"),
-    "fit": ("lightning", "train a model"),
+    "fit": ("fit", "train or fine-tune a model"),
     "compare": ("compare", "run a grid of attacks, models and budgets, or compare finished runs"),
     "extend": ("extend", "go on from a finished run's examples to a larger budget"),
     "report": ("folders", "write a run's report again"),

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import io
 import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader
 
 from robusteval.cli.compare import publish, run_grid
 from robusteval.cli.lightning import Command, run_fit, with_configs_read
@@ -37,22 +36,23 @@ _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 def fit_command(arguments: list[str]) -> int:
     command = Command("fit", with_configs_read(arguments))
     trainer: Any = command.trainer
+    held_out = functools.cache(lambda: _held_out(command))
     if command.config.report:
-        trainer.callbacks.append(LambdaCallback(on_fit_start=lambda *_: _held_out(command)))  # Refused before the work.
+        trainer.callbacks.append(LambdaCallback(on_fit_start=lambda *_: held_out()))  # Refused before the work.
     checkpoint = run_fit(command)
     if trainer.is_global_zero and (accuracy := trainer.callback_metrics.get("val_accuracy")) is not None:
         print(f"Validation accuracy: {float(accuracy):.1f} %")
     if trainer.fast_dev_run:
         return 0
-    weights = together(lambda: trainer.is_global_zero and export(command.model.model, command.out))
+    weights = together(lambda: trainer.is_global_zero and _export(command.model.model, command.out))
     if trainer.is_global_zero:
         print(f"Checkpoint: {checkpoint}\nWeights: {weights}")
     if command.config.report:
-        report(command)
+        _report(command, held_out())
     return 0
 
 
-def export(classifier: Any, folder: Path) -> Path:
+def _export(classifier: Any, folder: Path) -> Path:
     """The bare network's state dict; and for a Hugging Face model, a folder for `from_pretrained`."""
     network, buffer = classifier.network, io.BytesIO()
     torch.save(network.cpu().state_dict(), buffer)
@@ -67,7 +67,7 @@ def export(classifier: Any, folder: Path) -> Path:
 
 
 def _held_out(command: Command) -> Selection:
-    images: Selection = command.datamodule.held_out()
+    images: Selection = command.datamodule.held_out(max(CLASSIFIED, command.settings["data"].get("count") or 0))
     if not len(images) or images.source.labels is None:
         raise InputError(
             "`report` needs labelled images that are not trained on. Raise data.val_count, or give the training "
@@ -76,27 +76,26 @@ def _held_out(command: Command) -> Selection:
     return images
 
 
-def report(command: Command) -> None:
+def _report(command: Command, images: Selection) -> None:
     """The first weights and the last, attacked as `model` says on the same held-out images."""
-    images, settings = _held_out(command), command.settings
-    order = np.random.default_rng(settings["data"]["seed"]).permutation(len(images)).tolist()
-    attacked = sorted(images.indices[at] for at in order[: settings["data"]["count"] or ATTACKED])
+    settings = command.settings
+    attacked = sorted(images.indices[: settings["data"].get("count") or ATTACKED])
     chosen = {"indices": attacked, "count": None, "offset": 0, "only_correct": False, "sample": False}
     after = f"after {command.trainer.global_step} steps"  # A fit that goes on gets new run folders.
     grid = {
         "model": settings["model"] | {"reference": False},
         "data": settings["data"] | chosen,
-        "trainer": {key: settings["trainer"][key] for key in _PLACEMENT},
+        "trainer": {key: settings["trainer"][key] for key in _PLACEMENT if key in settings["trainer"]},
         "models": {"before": {}, after: {"weights": str(command.out / WEIGHTS)}},
         "reference": command.model.settings.norm in WHITE_BOX_NORMS and command.model.settings.method is not None,
     }
     if comparison := run_grid(grid, command.out / "config.yaml", {}, command.out / "report", "Before and after"):
         trained: Any = command.model.model
-        loader = DataLoader(Subset(images, order[:CLASSIFIED]), settings["data"]["batch_size"])
+        loader = DataLoader(images, settings["data"]["batch_size"])
         device = command.trainer.strategy.root_device
         accuracies = [_accuracy(model.to(device), loader) for model in (load_model(**trained.spec), trained)]
-        title = _verdict(comparison, accuracies, min(len(images), CLASSIFIED))
-        publish(dataclasses.replace(comparison, title=title), command.out / "report")
+        comparison.title = _verdict(comparison, accuracies, len(images))
+        publish(comparison, command.out / "report")
 
 
 def _accuracy(model: Model, loader: DataLoader[Any]) -> float:

@@ -90,6 +90,13 @@ class Command(LightningCLI):
         parser.add_argument("--wandb", action="store_true", help="Log to Weights & Biases.")
         parser.add_argument("--wandb_project", type=str, default="robusteval", help="The W&B project.")
         parser.add_argument("--wandb_group", type=str | None, help="The W&B group.")
+        if self.name == "fit":
+            parser.add_argument(
+                "--report",
+                action="store_true",
+                default=None,
+                help="Attack the first and last weights on unseen images.",
+            )
         if self.name == "test":
             parser.add_argument(
                 "--jpeg_survival", action="store_true", help="Ask which examples survive JPEG: two more rows each."
@@ -200,15 +207,8 @@ def _check_same_training(command: Command) -> None:
         data = {key: value for key, value in config["data"].items() if key not in ("root", "num_workers")}
         return {"model": config["model"], "data": data, "callbacks": config["trainer"].get("callbacks")}
 
-    if changes := list(changed_values(deciding(read_yaml(command.out / "config.yaml")), deciding(command.settings))):
+    stored = read_yaml(command.out / "config.yaml")
+    with contextlib.suppress(argparse.ArgumentError):  # An argument that is newer than the folder had its default.
+        stored = yaml.safe_load(command.parser.dump(command.parser.parse_args(as_arguments(stored))))
+    if changes := list(changed_values(deciding(stored), deciding(command.settings))):
         raise changed_error(command.out, "training", changes)
-
-
-def fit_command(arguments: list[str]) -> int:
-    command = Command("fit", with_configs_read(arguments))
-    checkpoint = run_fit(command)
-    if command.trainer.is_global_zero:
-        if (accuracy := command.trainer.callback_metrics.get("val_accuracy")) is not None:
-            print(f"Validation accuracy: {float(accuracy):.1f} %")
-        print(f"Checkpoint: {checkpoint}")
-    return 0

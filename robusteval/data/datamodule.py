@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from robusteval.data.selection import select_images
 from robusteval.data.sets import ImageSet, Selection
 from robusteval.data.sources import load_images
 from robusteval.errors import InputError
+from robusteval.pixels import image_digest
 
 SHIFT = 4
 
@@ -115,10 +117,23 @@ class ImageData(LightningDataModule):
         order = np.random.default_rng(self.seed).permutation(len(images)).tolist()
         held_out = min(self.val_count, len(images) // 5)
         self._validation = Selection(images, sorted(order[:held_out]))
-        varied = (
-            dataclasses.replace(images, read=functools.partial(_augmented, images.read)) if self.augment else images
-        )
-        self._training = Selection(varied, sorted(order[held_out:][: self.train_count]))
+        self._training = self._steady = Selection(images, sorted(order[held_out:][: self.train_count]))
+        if self.augment:
+            varied = dataclasses.replace(images, read=functools.partial(_augmented, images.read))
+            self._training = Selection(varied, self._steady.indices)
+
+    def hand_over_augmentation(self) -> Callable[[Tensor], Tensor] | None:
+        """For a callback that needs steady images. Until the next `setup`, the loader leaves augmenting to it."""
+        self._training = self._steady
+        return _shifted_and_mirrored if self.augment else None
+
+    def held_out(self, most: int) -> Selection:
+        """Test images in a seeded order, without those that `fit` trains on, under whatever name."""
+        trained = {image_digest(image) for batch in self._loader(self._steady) for image in batch["image"]}
+        images: ImageSet = self._load(self.source, self._model, labels=self.labels, split=self.split)
+        order = np.random.default_rng(self.seed).permutation(len(images)).tolist()
+        unseen = (index for index in order if image_digest(images[index]["image"]) not in trained)
+        return Selection(images, list(itertools.islice(unseen, most)))
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self._training, shuffle=True)
@@ -136,7 +151,10 @@ class ImageData(LightningDataModule):
 
 
 def _augmented(read: Callable[[int], Tensor], index: int) -> Tensor:
-    image = read(index)
+    return _shifted_and_mirrored(read(index))
+
+
+def _shifted_and_mirrored(image: Tensor) -> Tensor:
     top, left, mirror = torch.randint(2 * SHIFT + 1, (2,)).tolist() + torch.randint(2, (1,)).tolist()
     shifted = F.pad(image, (SHIFT,) * 4)[:, top : top + image.shape[1], left : left + image.shape[2]]
     return shifted.flip(2) if mirror else shifted

@@ -73,5 +73,12 @@ def changed_values(before: Any, after: Any, name: str = "") -> Iterator[str]:
     if isinstance(before, dict) and isinstance(after, dict):
         for key in before | after:
             yield from changed_values(before.get(key), after.get(key), f"{name}.{key}".lstrip("."))
+    elif _are_sections(before) and _are_sections(after) and len(before) == len(after):
+        for at, (old, new) in enumerate(zip(before, after, strict=True)):
+            yield from changed_values(old, new, f"{name}[{at}]")
     elif before != after:
         yield f"{name} was {str(before)[:60]} and is now {str(after)[:60]}"
+
+
+def _are_sections(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, dict) for item in value)
