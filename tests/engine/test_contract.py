@@ -33,9 +33,17 @@ def test_contract(attack, norm, shape, count, budget, limit, quantize, targeted)
     images[0].view(-1)[1:3] = torch.tensor([0.0, 1.0])[: images[0].numel() - 1]
     before, spy = images.clone(), Spy(Mean())
     result = run_attack(
-        spy, images, labels, attack, budget, norm, 1 - labels if targeted else None, dark_and_light(4, shape, 1),
-        quantize, query_batch_size=limit,
-    )  # fmt: skip
+        spy,
+        images,
+        labels,
+        attack,
+        budget,
+        norm,
+        1 - labels if targeted else None,
+        dark_and_light(4, shape, 1),
+        quantize,
+        query_batch_size=limit,
+    )
 
     assert torch.equal(images, before)
     assert result.queries.max() <= budget

@@ -117,12 +117,16 @@ def test_ten_thousand_photographs_stay_under_five_megabytes(monkeypatch):
     random = np.random.default_rng(0)
     records = [
         dataclasses.replace(
-            run.records[index % 2], index=index, label=index % 1000, prediction=index % 1000,
-            l2=random.random(), pp=100 * random.random(),
+            run.records[index % 2],
+            index=index,
+            label=index % 1000,
+            prediction=index % 1000,
+            l2=random.random(),
+            pp=100 * random.random(),
             status="found" if index % 50 else "not-found",
         )
         for index in range(10_000)
-    ]  # fmt: skip
+    ]
     monkeypatch.setattr("robusteval.runs.folder._stem", lambda folder, kind, index: folder / kind / f"{index % 2:06d}")
     assert write_report(dataclasses.replace(load_run("run"), records=records)).stat().st_size < 5e6
 
