@@ -14,9 +14,10 @@ from robusteval.cli.configs import read_config
 from robusteval.cli.process import keep_freed_memory
 from robusteval.data import select_images
 from robusteval.models import Classifier
+from robusteval.pixels import image_digest
 
 CONFIGS = Path(__file__).parent / "cases"
-MODEL_KEYS = ("source", "weights", "mean", "std", "input_shape", "resize")
+MODEL_KEYS = ("source", "weights", "arguments", "mean", "std", "input_shape", "resize")
 POOL_SIZE = 70
 
 
@@ -45,6 +46,10 @@ def load_case(name: str, count: int | None) -> Case:
     source = load_images(config["data"]["source"], model)
     chosen = select_images(source, model, count or config["data"]["count"], only_correct=True)
     items = [chosen[position] for position in range(len(chosen))]
+    if (listed := CONFIGS / f"{name}-digests.txt").is_file():
+        named = dict(enumerate(listed.read_text(encoding="utf-8").split()))
+        if any(image_digest(item["image"]) != named[item["index"]] for item in items if item["index"] in named):
+            raise SystemExit(f"These are not the {name} case's images. Run python scripts/prepare_data.py")
     first = select_images(source, model, POOL_SIZE)
     pool = _stacked([first[position] for position in range(len(first))])
     return Case(model, *_stacked(items), [int(item["index"]) for item in items], pool)
