@@ -12,7 +12,7 @@ from robusteval.cli import main
 
 from .toys import CHILD_ENVIRONMENT, ROOT, toy_arguments
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python_blocks(page):
