@@ -6,11 +6,12 @@ import dataclasses
 import functools
 import re
 import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from robusteval.data.sets import ImageSet, sentences
-from robusteval.errors import InputError, choices
+from robusteval.errors import InputError, RobustevalWarning, choices
 from robusteval.forms.conventions import Conventions
 from robusteval.models import imagenet
 from robusteval.models.class_names import WORDNET_ID
@@ -120,7 +121,9 @@ class ClassMatcher:
         """Nothing speaks against a data set's own numbers being the model's: other words for the same classes."""
         if not self.names:
             return True
-        fits = [(index, fit) for index, name in enumerate(own_names) if (fit := self._by_name(name))]
+        spellings = ((name, name.removesuffix("s"), f"{name}s") for name in own_names)
+        found = (next(filter(None, map(self._by_name, names)), None) for names in spellings)
+        fits = [(index, fit) for index, fit in enumerate(found) if fit]
         misplaced = sum(index not in fit for index, fit in fits)
         return len(own_names) == len(self.names) and misplaced <= len(fits) // 50  # ImageNet has a few homonyms.
 
@@ -153,8 +156,17 @@ class ClassMatcher:
 
 def in_model_order(images: ImageSet, own_names: Sequence[str], conventions: Conventions) -> ImageSet:
     """A data set numbers its own classes from 0, which need not be how the model numbers them."""
-    indices = ClassMatcher(conventions).renumbering(own_names) if conventions.class_names else None
-    if indices is None or images.labels is None or indices == list(range(len(indices))):
+    matcher = ClassMatcher(conventions)
+    if not (matcher.names and own_names) or images.labels is None:
+        return images
+    if (indices := matcher.renumbering(own_names)) is None and not matcher.shares_numbering(own_names):
+        doubt = (
+            f"The data set's classes ({', '.join(own_names[:3])}, …) are not the model's, and its numbers are taken "
+            "as they are. If they mean other classes to the model, give `classes` in the data set's words."
+        )
+        warnings.warn(doubt, RobustevalWarning, stacklevel=4)
+        return dataclasses.replace(images, note=sentences(images.note, doubt))
+    if indices is None or indices == list(range(len(indices))):
         return images
     if not all(label < len(indices) for label in images.labels):  # EMNIST's letters count from 1.
         return images

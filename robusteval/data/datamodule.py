@@ -117,7 +117,9 @@ class ImageData(LightningDataModule):
         order = np.random.default_rng(self.seed).permutation(len(images)).tolist()
         held_out = min(self.val_count, len(images) // 5)
         self._validation = Selection(images, sorted(order[:held_out]))
-        self._training = self._steady = Selection(images, sorted(order[held_out:][: self.train_count]))
+        self._training = self._steady = Selection(
+            images, sorted(order[held_out:][: self.train_count]), note=images.note
+        )
         if self.augment:
             varied = dataclasses.replace(images, read=functools.partial(_augmented, images.read))
             self._training = Selection(varied, self._steady.indices)

@@ -169,18 +169,21 @@ class _Reading:
             self.note += " Its class names are not the model's, so its numbers are taken." * bool(self._matcher.names)
 
     def _own_names(self, title: str) -> list[str] | None:
-        return getattr(self._dataset.features[title], "names", None)
+        feature = self._dataset.features[title]
+        inner = feature[0] if isinstance(feature, list) else getattr(feature, "feature", feature)
+        return getattr(inner, "names", None)
 
     def _texts(self, title: str, count: int | None = None) -> list[str]:
         """A hidden label, which the library writes as -1, is blank."""
         values = self._dataset.select_columns([title])[:count].column(0).to_pylist()
+        values = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in values]
         texts = [
             "" if value in (None, -1) else str(value * 1 if isinstance(value, bool) else value) for value in values
         ]
         own = self._own_names(title)
         if not own or (self._matcher.renumbering(own) is None and self._matcher.shares_numbering(own)):
             return texts
-        return [text and own[int(text)] for text in texts]
+        return [own[int(text)] if text.isdigit() else text for text in texts]
 
     def _column(self, title: str) -> Column:
         kind = title_kind(title)
@@ -191,6 +194,8 @@ class _Reading:
         texts, own = self._texts(title), self._own_names(title)
         if "" in texts:
             raise InputError(f"{self._origin}: row {texts.index('')} has no '{title}'. Filter such rows out.")
+        if several := next((text for text in texts if text.startswith("[") and not self._matcher.knows(text)), None):
+            raise InputError(f"{self._origin}: a row's '{title}' is {several[:40]}. Multi-label data is not supported.")
         if own and self._matcher.renumbering(own) is None and self._matcher.shares_numbering(own):
             return list(map(int, texts))
         return list(map(self._matcher.match(texts, f"{self._origin}, column '{title}'").__getitem__, texts))

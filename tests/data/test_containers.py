@@ -82,6 +82,10 @@ def test_a_named_data_set_follows_the_models_order():
     np.savez("root/cifar10/test.npz", images=PIXELS, labels=LABELS)
     classes = load_images("cifar10", root="root").class_names
     assert labels_of("cifar10", load_model(Bands(), classes=classes[::-1]), root="root") == [9 - n for n in LABELS]
+    renamed = ["plane", *classes[1:]]
+    assert "not the model's" not in load_images("cifar10", load_model(Bands(), classes=renamed), root="root").note
+    with pytest.warns(RobustevalWarning, match="numbers are taken as they are"):
+        load_images("cifar10", load_model(Bands(), classes=renamed[::-1]), root="root")
 
 
 @pytest.fixture
@@ -114,6 +118,12 @@ def test_hugging_face_data_sets(dataset):
     assert [own.class_names[label] for label in own.labels] == [CLASSES[label] for label in LABELS]
     with pytest.raises(InputError, match="'bird' is none of the model's classes"):
         load_images(dataset, load_model(Bands(), classes=["cat", "dog", "fish"]))
+    with pytest.raises(InputError, match="none of the model's classes"):
+        load_images(dataset, load_model(Bands(), classes=["cats", "dogs", "birds"]))
+    listed = dataset.remove_columns("label").add_column("labels", [[label] for label in LABELS])
+    assert labels_of(listed) == LABELS
+    with pytest.raises(InputError, match="Multi-label"):
+        load_images(dataset.remove_columns("label").add_column("labels", [[0, 1]] * 6), MODEL)
     with pytest.raises(InputError, match="streaming"):
         load_images(dataset.to_iterable_dataset())
     module = RobustnessModule(MODEL, queries=10)

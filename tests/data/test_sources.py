@@ -119,6 +119,26 @@ def test_unreadable_pictures_are_listed_first(also_empty):
         select_images(load_images("set", PETS), PETS)
 
 
+def test_listing_unreadable_pictures_compares_no_fault_with_another(monkeypatch):
+    """Such comparisons once made the time grow with the square of their number."""
+    comparisons = []
+
+    class Fault(str):
+        __hash__ = str.__hash__
+
+        def __eq__(self, other):
+            comparisons.append(other)
+            return str.__eq__(self, other)
+
+    monkeypatch.setattr(InputError, "__str__", lambda error: Fault(error.args[0]))
+    Path("set").mkdir()
+    for index in range(50):
+        Path(f"set/{index}.png").touch()
+    with pytest.raises(InputError, match=r"(?s)50 picture.*and 30 more"):
+        load_images("set", PETS)
+    assert len(comparisons) <= 50
+
+
 def test_mixed_sizes_need_an_input_shape():
     save("set/a.png")
     save("set/b.png", Image.new("L", (30, 20)))
