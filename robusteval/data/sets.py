@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, Subset
 
 from robusteval.errors import RobustevalWarning
 from robusteval.pixels import from_levels
@@ -17,6 +17,12 @@ from robusteval.pixels import from_levels
 
 def sentences(*parts: str) -> str:
     return " ".join(filter(None, parts))
+
+
+def note_of(dataset: object) -> str:
+    """Where a data set's labels came from, also for a part of it."""
+    note = note_of(dataset.dataset) if isinstance(dataset, Subset) else getattr(dataset, "note", "")
+    return note if isinstance(note, str) else ""
 
 
 def warn_of_no_labels(origin: object, unused: str) -> None:
