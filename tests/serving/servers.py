@@ -27,6 +27,13 @@ PATHS = {
     "png": "/predictions/toy",
 }
 TYPES = {"FP16": "<f2", "FP32": "<f4", "FP64": "<f8", "UINT8": "u1"}
+FAULTS = [
+    lambda handler: handler.reply(b"slow down", 429, {"Retry-After": "0"}),
+    lambda handler: handler.reply(b"<html>busy</html>", 503),
+    lambda handler: handler.reset(),
+    lambda handler: handler.reply(b'{"predictions": [[1', length=500),
+    lambda handler: time.sleep(1.5) or handler.reset(),
+]
 
 
 @dataclass

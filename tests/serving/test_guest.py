@@ -14,7 +14,7 @@ from robusteval import InputError, load_model, load_run, verify_run
 from robusteval.cli import main
 from robusteval.runs.traffic import read_traffic
 
-from .servers import Service
+from .servers import FAULTS, Service
 from .toy import attacked, command, local, same_result, served, toy_images
 
 SECRET = "s3cret/t0ken"
@@ -23,19 +23,12 @@ pytestmark = pytest.mark.usefixtures("no_plots")
 
 def test_failing_requests_change_nothing_and_are_counted_apart():
     chance, failed = random.Random(0), []
-    faults = [
-        lambda handler: handler.reply(b"slow down", 429, {"Retry-After": "0"}),
-        lambda handler: handler.reply(b"<html>busy</html>", 503),
-        lambda handler: handler.reset(),
-        lambda handler: handler.reply(b'{"predictions": [[1', length=500),
-        lambda handler: time.sleep(1.5) or handler.reset(),
-    ]
 
     def meddle(handler, images):
         with service.lock:
             if chance.random() >= 0.2:
                 return False
-            fault = faults[len(failed) % (5 if len(failed) < 5 else 4)]  # Stalls are slow, so there is one.
+            fault = FAULTS[len(failed) % (5 if len(failed) < 5 else 4)]  # Stalls are slow, so there is one.
             failed.append(len(images))
         return fault(handler)
 
