@@ -1,4 +1,4 @@
-"""The demo network behind a loopback service: with failing requests, with latency, and with a client that is killed.
+"""A service on the loopback address: with failing requests, with latency, and with a client that is killed.
 
 Exits with 1 if any records differ.
 """
@@ -15,9 +15,12 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from multiprocessing.connection import Connection
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import orjson
 import torch
 
 from robusteval import load_images, load_model, run_attack
@@ -29,6 +32,7 @@ from tests.serving.servers import FAULTS, Seen, Service
 
 LATENCY, IMAGES, AT_ONCE = 0.05, 16, 8
 KILLS, DEFAULT_AT_ONCE = 50, 4
+LINEAR_WEIGHTS = np.random.default_rng(0).normal(size=(28 * 28, 10))
 
 
 def demo_service(protocol: str, **options: object) -> Service:
@@ -83,18 +87,33 @@ def faults(folder: Path) -> bool:
     return same_records(folder) and (rough.rows, rough.resent_rows) == (calm.rows, sum(failed))
 
 
+def linear(images: np.ndarray) -> np.ndarray:
+    return (images.reshape(len(images), -1) - 0.1) @ LINEAR_WEIGHTS
+
+
+def slow_service(protocol: str, address: Connection) -> None:
+    """It has a process of its own, a cheap model and a quick parser, so that its latency is all that limits it."""
+    with demo_service(protocol, binary=True) as service, mock.patch("json.loads", orjson.loads):
+        service.model, service.latency = linear, LATENCY
+        address.send(service.url)
+        address.recv()
+
+
 def latency(folder: Path) -> bool:
     images = demo_images()[:IMAGES]
-    labels = load_model("demo")(images).argmax(1)
-    for protocol, options, queries in (("png", {}, 100), ("oip", {"binary": True}, 1000), ("mlflow", {}, 1000)):
-        with demo_service(protocol, **options) as service:
-            model = load_model(service.url, arguments={"concurrency": AT_ONCE})
-            service.latency, began = LATENCY, time.perf_counter()
-            run_attack(model, images, labels, queries=queries)
-            seconds, requests = time.perf_counter() - began, len(service.seen)
+    labels = linear(images.numpy()).argmax(1)
+    for protocol, queries in (("png", 100), ("oip", 1000), ("mlflow", 1000)):
+        ours, theirs = multiprocessing.Pipe()
+        multiprocessing.get_context("fork").Process(target=slow_service, args=(protocol, theirs), daemon=True).start()
+        model = load_model(ours.recv(), arguments={"concurrency": AT_ONCE})
+        traffic = model.network.connection.traffic
+        traffic.requests, began, worked = 0, time.perf_counter(), time.process_time()
+        run_attack(model, images, labels, queries=queries)
+        seconds, worked = time.perf_counter() - began, time.process_time() - worked
+        ours.send("stop")
         print(
-            f"{protocol:7} {queries} queries: {requests} requests in {seconds:.1f} s, "
-            f"{seconds / (requests * LATENCY / AT_ONCE):.2f} times requests × latency / {AT_ONCE}"
+            f"{protocol:7} {queries} queries: {traffic.requests} requests in {seconds:.1f} s ({worked:.1f} s of CPU), "
+            f"{seconds / (traffic.requests * LATENCY / AT_ONCE):.2f} times requests × latency / {AT_ONCE}"
         )
     return True
 

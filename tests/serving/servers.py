@@ -118,10 +118,11 @@ class Handler(BaseHTTPRequestHandler):
             server.seen.append(Seen(self.path, self.headers, images, began))
             server.busy += 1
             server.busiest = max(server.busiest, server.busy)
+        found = server.model(images)
         time.sleep(max(0, began + server.latency - time.monotonic()))
         with server.lock:
             server.busy -= 1
-        return (server.meddle and server.meddle(self, images)) or answer(server.model(images))
+        return (server.meddle and server.meddle(self, images)) or answer(found)
 
     def oip(self, body):
         server, length = self.server, int(self.headers.get("Inference-Header-Content-Length", len(body)))
