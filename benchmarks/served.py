@@ -83,7 +83,9 @@ def faults(folder: Path) -> bool:
         service.meddle = meddle
         test(service.url, folder / "broken", *flags)
     calm, rough = (read_traffic(folder / name)[0] for name in ("unbroken", "broken"))
-    print(f"Without faults: {calm}\nWith faults: {rough}\nThe server failed {len(failed)} requests of {sum(failed)} rows")
+    print(
+        f"Without faults: {calm}\nWith faults: {rough}\nThe server failed {len(failed)} requests of {sum(failed)} rows"
+    )
     return same_records(folder) and (rough.rows, rough.resent_rows) == (calm.rows, sum(failed))
 
 
