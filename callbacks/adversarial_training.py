@@ -123,6 +123,8 @@ class AdversarialTraining(Sibling):
         super().setup(trainer, pl_module, stage)
         if stage == "fit":  # A checkpoint's store is loaded after this.
             self._forget_the_fit()
+            if isinstance(self._maker, ReplayingMaker):
+                self._maker.begin_fit(pl_module)
             hand_over: Callable[[], Augment | None] | None
             if hand_over := getattr(getattr(trainer, "datamodule", None), "hand_over_augmentation", None):
                 self._data_augment = hand_over()

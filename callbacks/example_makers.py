@@ -16,8 +16,10 @@ from robusteval.checks import check_count
 from robusteval.engine.batch import NearChanceWarning
 from robusteval.errors import InputError, choices
 from robusteval.forms.answers import Model
+from robusteval.guides import with_loaded_networks
 from robusteval.perturbations import largest_entries, movable, scaled_to
 from robusteval.pixels import image_digest
+from robusteval.settings import Settings
 from robusteval.whitebox.sparse import sparse_gradient_examples
 
 from .perturbation_store import PerturbationStore
@@ -86,8 +88,11 @@ class ReplayingMaker:
     """Attacks the images that it has no perturbation for, and those with the oldest; replays the rest."""
 
     def __init__(self, attack: Attack, queries: int, refresh: float, store: PerturbationStore) -> None:
-        self._attack, self._queries, self._refresh, self._store = attack, queries, refresh, store
-        self.replayed = 0
+        self._given, self._queries, self._refresh, self._store = attack, queries, refresh, store
+        self._attack, self.replayed = attack, 0
+
+    def begin_fit(self, model: Model) -> None:
+        self._attack, self.replayed = with_guides_loaded(self._given, model), 0
 
     def make(self, order: Order) -> Made:
         images, store = order.images.clone(), self._store
@@ -98,7 +103,7 @@ class ReplayingMaker:
             if (view := store.view(keys[row])) is None:
                 view = (images if order.steady is None else order.steady)[row]
             if view.shape == images[row].shape:
-                images[row], delta[row] = view, store.get(keys[row], images[row])
+                images[row], delta[row] = view.to(images), store.get(keys[row], images[row])
             else:
                 ages[row] = None
         self.replayed += len(ages) - ages.count(None)
@@ -126,6 +131,11 @@ class ReplayingMaker:
                 scale = 1 if order.norm == "l0" else delta[row].abs().max()
                 store.put(keys[row], delta[row] / scale, order.step, None if order.steady is None else images[row])
         return Made(images, at_epsilon(delta, images, order), int(result.queries.sum()))
+
+
+def with_guides_loaded(attack: Attack, model: Model) -> Attack:
+    """Once for a fit, and at its start: a missing guide must not cost the epochs before the first attack."""
+    return with_loaded_networks(Settings(method=attack), model, None).method or attack
 
 
 def check_share(value: object, what: str) -> None:

@@ -21,6 +21,7 @@ from robusteval.forms.answers import Model
 from robusteval.loops import roads
 from robusteval.metrics import median, success_rate
 
+from .example_makers import with_guides_loaded
 from .module_view import Forward, ModuleView
 from .sample import Sample
 from .siblings import Sibling
@@ -90,6 +91,7 @@ class RobustnessMonitor(Sibling):
         self._epochs_at_attack = 0
         self._dashboard = TrainingDashboard()
         self._step_is_checked = False
+        self._method = self.attack
         self._forget_the_pass()
 
     def _forget_the_pass(self) -> None:
@@ -99,6 +101,8 @@ class RobustnessMonitor(Sibling):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         self._forget_the_run()  # A checkpoint's figures are loaded after this.
+        if stage in ("fit", "validate"):
+            self._method = with_guides_loaded(self.attack, pl_module)
         # First in line, since weight averaging takes the validated weights away in its on_validation_epoch_end.
         everyone: Any = trainer
         everyone.callbacks = sorted(everyone.callbacks, key=lambda other: not isinstance(other, RobustnessMonitor))
@@ -127,17 +131,22 @@ class RobustnessMonitor(Sibling):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         sample, is_first = self._sample, self._network is None
-        if sample is None or dataloader_idx != self.loader or (sample.by_position and not is_first):
+        reads_every_batch = sample is not None and not sample.by_position
+        # The sanity check shows a batch that cannot be read before an epoch is spent.
+        reads_the_first = sample is not None or trainer.sanity_checking
+        if dataloader_idx != self.loader or not (reads_every_batch or (reads_the_first and is_first)):
             return
-        arrived = self._view.given_images(batch).clone() if sample.by_position else None
+        arrived = None if reads_every_batch else self._view.given_images(batch).clone()
 
         def watched(given: Any, step: Step) -> Any:
             images = self._view.given_images(given)
-            if arrived is not None and not torch.equal(arrived, images):
+            if sample and arrived is not None and not torch.equal(arrived, images):
                 sample.by_position = False  # A batch hook edits the images, which the data set knows nothing of.
             with outside_the_step(pl_module.device):
-                if not sample.by_position:
+                if sample and not sample.by_position:
                     sample.offer(given)
+                else:
+                    self._view.read(given)
                 if self._network is None:
                     self._network = self._view.network(pl_module, given)
             if self._step_is_checked:
@@ -180,7 +189,7 @@ class RobustnessMonitor(Sibling):
                 self._view.classifier(module, self._network),
                 images[rows].to(module.device),
                 [labels[row] for row in rows],
-                self.attack,
+                self._method,
                 self.queries,
                 self.norm,
                 pool=(images, labels),

@@ -40,6 +40,7 @@ class Sample:
     def drawn(self) -> tuple[Tensor, list[int]]:
         """Every process must ask."""
         with torch.random.fork_rng(devices=[]):  # Watching a training must not change its shuffles.
+            torch.default_generator.manual_seed(self._seed)  # A random crop of the data set's is the same each time.
             items = self._from_data_set() if all(gather(self.by_position)) else self._from_batches()
         if len({image.shape for image, _ in items}) != 1:
             raise InputError("RobustnessMonitor needs validation images, all of one size. Resize them in the loader.")

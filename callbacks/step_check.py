@@ -12,6 +12,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch._dynamo import OptimizedModule
 
+from robusteval.engine.oracle import eval_mode
 from robusteval.errors import RobustevalWarning
 from robusteval.forms.answers import Model
 
@@ -22,7 +23,7 @@ Input = tuple[nn.Module, Tensor]
 
 
 class _Reached(BaseException):
-    """Ends a forward pass before its first layer, so that no statistic is updated."""
+    """Ends a forward pass before its first layer, which is all that is compared."""
 
 
 def checked_step(
@@ -34,7 +35,12 @@ def checked_step(
     layers = [part for part in module.modules() if _is_layer(part)] or [module]
     ours: list[Input] = []
     dtype = next((weight.dtype for weight in module.parameters()), images.dtype)
-    with contextlib.suppress(_Reached), outside_the_step(images.device), _recording(layers, ours, stop=True):
+    with (
+        contextlib.suppress(_Reached),
+        eval_mode(module),  # A scripted layer takes no hook, and would update its statistics.
+        outside_the_step(images.device),
+        _recording(layers, ours, stop=True),
+    ):
         network(images.detach().to(dtype, copy=True))
     theirs: list[Input] = []
     with _recording([layer for layer, _ in ours], theirs, stop=False):

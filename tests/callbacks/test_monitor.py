@@ -7,7 +7,7 @@ from robusteval.callbacks import RobustnessMonitor
 from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler
 
-from robusteval import RobustevalWarning, run_attack
+from robusteval import InputError, RobustevalWarning, run_attack
 from robusteval.metrics import median
 
 from ..test_lightning import Stream
@@ -154,3 +154,27 @@ def test_several_monitors_and_loaders():
     figures = validated(monitors, Mean(), loader_of(IMAGES, LABELS))
     assert (figures["val_median_l2"], figures["val_median_linf"]) == (recount(Mean()), recount(Mean(), attack="rays"))
     assert "val_pp/attack=rays,norm=linf" in figures
+
+
+def test_batches_that_cannot_be_read_are_refused_before_the_first_epoch():
+    trainer, loader = quiet_trainer(max_epochs=1, callbacks=[RobustnessMonitor()]), loader_of(4 * IMAGES - 2, LABELS)
+    with pytest.raises(InputError, match="`mean` and `std`"):
+        trainer.fit(Watched(linear_mean()), loader, loader)
+    assert trainer.global_step == 0
+
+
+def test_a_data_set_that_varies_gives_one_sample():
+    class Noisy(list):
+        def __getitem__(self, index):
+            return 0.3 * torch.rand(1, 4, 4), 0
+
+    assert sample_of(DataLoader(Noisy(range(9)), 3)) == sample_of(DataLoader(Noisy(range(9)), 3))
+
+
+def test_a_module_with_one_score():
+    layer = nn.Linear(16, 1)
+    layer.load_state_dict({"weight": torch.ones(1, 16), "bias": torch.tensor([-8.0])})
+    net, loader = nn.Sequential(nn.Flatten(), layer, nn.Sigmoid()), loader_of(IMAGES, LABELS[:, None].float())
+    assert validated([RobustnessMonitor(queries=30, threshold=0.5)], net, loader)["val_median_l2"] == pytest.approx(
+        recount(Mean()).expected, rel=0.05
+    )

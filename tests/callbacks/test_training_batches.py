@@ -1,20 +1,23 @@
 """Training on batches and modules as people have them, and with augmentation."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from pytorch_lightning import Callback
-from robusteval.callbacks import AdversarialTraining
+from pytorch_lightning.callbacks import LambdaCallback
+from robusteval.callbacks import AdversarialTraining, RobustnessMonitor
 from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model
+from robusteval.engine.batch import NearChanceWarning
 from robusteval.pixels import lengths
 
-from ..toys import dark_and_light, loader_of, quiet_trainer, stateful
+from ..toys import dark_and_light, loader_of, quiet_trainer, stateful, tiny_guide
 from .test_monitor import Watched, linear_mean
 from .test_training import IMAGES, LABELS, Stranger, fitted
 
@@ -209,3 +212,53 @@ def test_examples_no_better_than_noise_are_said():
         warnings.simplefilter("error", RobustevalWarning)
         for attack in ("gradient", "noise"):
             fitted(AdversarialTraining(attack, epsilon=0.1, share=1, attack_options={"keep": 0.5}), loader)
+
+
+def test_hard_label_examples_no_better_than_noise_are_said():
+    never_fooled = Stranger(lambda images: images / 4)
+    with pytest.warns(RobustevalWarning, match="no more than noise.*Raise `queries`"):
+        fitted(AdversarialTraining(queries=5, share=1), loader_of(IMAGES, LABELS * 0, 8), never_fooled)
+
+
+@pytest.mark.parametrize("kind", [AdversarialTraining, RobustnessMonitor])
+def test_a_guide_is_loaded_once_and_before_the_first_step(kind):
+    def callback(source):
+        return kind("guided-drift", 40, 1.5, attack_options={"guide": {"source": source, "weights": "guide.pt"}})
+
+    loader = loader_of(*dark_and_light(4, (3, 8, 8)), 4)
+    trainer = quiet_trainer(max_epochs=2, callbacks=[callback("tests.toys.tiny_guide")])
+    with pytest.raises(InputError, match=r"guide.*could not be loaded"):
+        trainer.fit(Stranger(), loader, loader)
+    assert trainer.global_step == 0
+
+    torch.save(tiny_guide().state_dict(), "guide.pt")
+    removal = LambdaCallback(on_train_start=lambda *_: Path("guide.pt").unlink())
+    trainer = quiet_trainer(max_epochs=2, callbacks=[callback("tests.toys.tiny_guide"), removal])
+    trainer.fit(Stranger(), loader, loader)
+    assert trainer.callback_metrics["adv_l2" if kind is AdversarialTraining else "val_median_l2"] > 0.5
+
+
+@pytest.mark.parametrize("prepare", [lambda net: net, torch.jit.script])
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_batch_norm_counts_only_the_steps_and_a_young_model_draws_no_warning(prepare):
+    module, loader = RobustnessModule(prepare(stateful())), loader_of(*dark_and_light(32), 32)
+    loader.dataset.tensors[1].copy_(torch.arange(32) // 16)
+    callbacks = [AdversarialTraining(queries=3, share=1), RobustnessMonitor(queries=3)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", NearChanceWarning)
+        quiet_trainer(max_epochs=2, callbacks=callbacks).fit(module, loader, loader)
+    assert module.model.state_dict()["1.num_batches_tracked"] == 2
+
+
+@pytest.mark.parametrize("options", [{"precision": "64-true"}, {"deterministic": True}, {"accumulate_grad_batches": 2}])
+@pytest.mark.parametrize("attack", ["sparse-drift", "gradient"])
+def test_other_trainers(attack, options):
+    loader = loader_of(IMAGES, LABELS)
+    callbacks = [AdversarialTraining(attack, 30, 0.2, augment=v2.RandomHorizontalFlip()), RobustnessMonitor(queries=30)]
+    try:
+        trainer = quiet_trainer(max_epochs=2, callbacks=callbacks, **options)
+        trainer.fit(Watched(linear_mean()), loader, loader)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert trainer.callback_metrics["adv_l2"] == pytest.approx(0.2, abs=1e-3)
+    assert 0.3 < trainer.callback_metrics["val_median_l2"] < 2

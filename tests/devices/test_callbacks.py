@@ -1,0 +1,76 @@
+"""Each callback under a real Trainer on a second device."""
+
+import pytest
+import torch
+from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.strategies import SingleDeviceStrategy
+from robusteval.callbacks import AdversarialTraining, QueryProgress, RobustnessMonitor, RunWriter
+from torch.utils.data import DataLoader
+from torchvision.transforms import v2
+
+from robusteval import RobustnessModule, verify_run
+
+from ..callbacks.test_monitor import Watched
+from ..test_lightning import Stream
+from ..toys import dark_and_light, loader_of, quiet_trainer
+from .simulated import DEVICE, second_device
+from .test_attacks import SHAPE, assert_fit_for_mps, brightness
+
+DATA = dark_and_light(2, SHAPE)
+MEAN, STD = 0.5, 0.25
+pytestmark = pytest.mark.filterwarnings("error::robusteval.RobustevalWarning")
+
+
+def on_both(run):
+    """`run(strategy)` gives figures, which must not depend on the device."""
+    torch.manual_seed(0)
+    expected = run("auto")
+    torch.manual_seed(0)
+    with second_device() as simulation:
+        figures = run(SingleDeviceStrategy(DEVICE))
+    assert simulation.operators
+    assert figures == pytest.approx(expected, rel=0.05, nan_ok=True)
+    assert_fit_for_mps(simulation)
+    return figures
+
+
+@pytest.mark.parametrize("attack", ["sparse-drift", "gradient", "noise"])
+def test_training_with_augmentation_and_replay(attack):
+    def run(strategy):
+        options = {"attack_options": {"steps": 2}} if attack == "gradient" else {}
+        callback = AdversarialTraining(
+            attack, 12, 0.3, share=1, augment=v2.RandomCrop(8, 1), mean=MEAN, std=STD, **options
+        )
+        trainer, network = quiet_trainer(max_epochs=2, callbacks=[callback], strategy=strategy), brightness()
+        network[0].bias.data *= 0
+        trainer.fit(Watched(network), loader_of((DATA[0] - MEAN) / STD, DATA[1]))
+        return {key: float(value) for key, value in trainer.callback_metrics.items()}
+
+    assert on_both(run)["adv_l2"] == pytest.approx(0.3, abs=1e-3)
+
+
+@pytest.mark.parametrize("loader", [loader_of(*DATA), DataLoader(Stream(*DATA), 2)])
+def test_the_monitor(loader):
+    def run(strategy):
+        trainer = quiet_trainer(callbacks=[RobustnessMonitor(queries=12)], strategy=strategy)
+        return trainer.validate(Watched(brightness()), loader, verbose=False)[0]
+
+    assert 1 < on_both(run)["val_median_l2"] < 20
+
+
+def test_the_writer_the_progress_bar_and_both_dashboards():
+    import wandb
+
+    module, loader = RobustnessModule(brightness(), queries=12), loader_of(*DATA)
+    callbacks = [RobustnessMonitor(queries=12), RunWriter("run", report=False), QueryProgress()]
+    try:
+        with second_device():
+            logger, strategy = WandbLogger(offline=True), SingleDeviceStrategy(DEVICE)
+            trainer = quiet_trainer(max_epochs=1, callbacks=callbacks, strategy=strategy, logger=logger)
+            trainer.fit(module, loader, loader)
+            trainer.test(module, loader, verbose=False)
+        assert {"before_and_after", "examples"} <= set(logger.experiment.summary.keys())
+    finally:
+        wandb.teardown()
+    assert module.summary["found"] == 2
+    assert verify_run("run", module.model) == []
