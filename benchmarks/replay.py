@@ -19,6 +19,11 @@ from robusteval.perturbations import scaled_to
 AUGMENT = v2.Compose([v2.RandomCrop(32, padding=4), v2.RandomHorizontalFlip()])
 
 
+def resnet20():
+    statistics = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
+    return load_model("robusteval.models.ResNet20", "data/weights/cifar10_resnet20.safetensors", **statistics)
+
+
 def cifar(split, start, count):
     stored = np.load(f"data/cifar10/{split}.npz")
     images, labels = (torch.from_numpy(stored[key][start : start + count]) for key in ("images", "labels"))
@@ -52,31 +57,34 @@ def judged(model, images, labels, count):
     return accuracy.item(), result.l2.masked_fill(~result.attacked, torch.nan)
 
 
+def log_ratio(distances, others):
+    logs = (distances / others).log()
+    logs = logs[logs.isfinite()]
+    return f"by a mean log ratio of {logs.mean():.3f} ± {logs.std() / len(logs) ** 0.5:.3f}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("images", 450), ("epochs", 8), ("seeds", 2), ("judged", 80)):
+    for name, default in (("images", 500), ("queries", 100), ("epochs", 6), ("seeds", 2), ("judged", 60)):
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
-    statistics = {"mean": [0.485, 0.456, 0.406], "std": [0.229, 0.224, 0.225]}
-    model = load_model("robusteval.models.ResNet20", "data/weights/cifar10_resnet20.safetensors", **statistics)
+    model = resnet20()
     (images, labels), held_out = cifar("train", 0, options.images), cifar("test", 1000, 1000)
     accuracy, start = judged(model, *held_out, options.judged)
     print(f"start: accuracy {accuracy:.1f}, median {start.nanmedian():.4f}", flush=True)
     began = time.process_time()
-    found = run_attack(model, images, labels, queries=300, quantize="off", accelerate="on").adversarial
+    found = run_attack(model, images, labels, queries=options.queries, quantize="off", accelerate="on").adversarial
     print(f"{(time.process_time() - began) / len(images):.2f} CPU seconds an attack", flush=True)
     examples = images + scaled_to(found - images, images, 1.0, "l2")
     for seed in range(options.seeds):
+        by_way = {}
         for way in ("after", "own view"):
             trained = tuned(model, images, labels, examples, way, seed, options.epochs)
             accuracy, distances = judged(trained, *held_out, options.judged)
-            gains = (distances / start).log()
-            gains = gains[gains.isfinite()]
-            print(
-                f"seed {seed}, {way}: accuracy {accuracy:.1f}, median {distances.nanmedian():.4f}, "
-                f"mean log gain {gains.mean():.3f} ± {gains.std() / len(gains) ** 0.5:.3f}",
-                flush=True,
-            )
+            by_way[way] = distances
+            figures = f"accuracy {accuracy:.1f}, median {distances.nanmedian():.4f}"
+            print(f"seed {seed}, {way}: {figures}, over the start {log_ratio(distances, start)}", flush=True)
+        print(f"seed {seed}: own view over after {log_ratio(by_way['own view'], by_way['after'])}", flush=True)
 
 
 if __name__ == "__main__":

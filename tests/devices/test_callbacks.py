@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from robusteval.callbacks import AdversarialTraining, QueryProgress, RobustnessMonitor, RunWriter
@@ -21,13 +22,22 @@ MEAN, STD = 0.5, 0.25
 pytestmark = pytest.mark.filterwarnings("error::robusteval.RobustevalWarning")
 
 
+class AnyDevice(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def placed():
+    return {"accelerator": AnyDevice(), "strategy": SingleDeviceStrategy(DEVICE)}
+
+
 def on_both(run):
-    """`run(strategy)` gives figures, which must not depend on the device."""
+    """`run(placement)` gives figures, which must not depend on the device."""
     torch.manual_seed(0)
-    expected = run("auto")
+    expected = run({})
     torch.manual_seed(0)
     with second_device() as simulation:
-        figures = run(SingleDeviceStrategy(DEVICE))
+        figures = run(placed())
     assert simulation.operators
     assert figures == pytest.approx(expected, rel=0.05, nan_ok=True)
     assert_fit_for_mps(simulation)
@@ -36,12 +46,12 @@ def on_both(run):
 
 @pytest.mark.parametrize("attack", ["sparse-drift", "gradient", "noise"])
 def test_training_with_augmentation_and_replay(attack):
-    def run(strategy):
+    def run(placement):
         options = {"attack_options": {"steps": 2}} if attack == "gradient" else {}
         callback = AdversarialTraining(
             attack, 12, 0.3, share=1, augment=v2.RandomCrop(8, 1), mean=MEAN, std=STD, **options
         )
-        trainer, network = quiet_trainer(max_epochs=2, callbacks=[callback], strategy=strategy), brightness()
+        trainer, network = quiet_trainer(max_epochs=2, callbacks=[callback], **placement), brightness()
         network[0].bias.data *= 0
         trainer.fit(Watched(network), loader_of((DATA[0] - MEAN) / STD, DATA[1]))
         return {key: float(value) for key, value in trainer.callback_metrics.items()}
@@ -51,8 +61,8 @@ def test_training_with_augmentation_and_replay(attack):
 
 @pytest.mark.parametrize("loader", [loader_of(*DATA), DataLoader(Stream(*DATA), 2)])
 def test_the_monitor(loader):
-    def run(strategy):
-        trainer = quiet_trainer(callbacks=[RobustnessMonitor(queries=12)], strategy=strategy)
+    def run(placement):
+        trainer = quiet_trainer(callbacks=[RobustnessMonitor(queries=12)], **placement)
         return trainer.validate(Watched(brightness()), loader, verbose=False)[0]
 
     assert 1 < on_both(run)["val_median_l2"] < 20
@@ -65,8 +75,8 @@ def test_the_writer_the_progress_bar_and_both_dashboards():
     callbacks = [RobustnessMonitor(queries=12), RunWriter("run", report=False), QueryProgress()]
     try:
         with second_device():
-            logger, strategy = WandbLogger(offline=True), SingleDeviceStrategy(DEVICE)
-            trainer = quiet_trainer(max_epochs=1, callbacks=callbacks, strategy=strategy, logger=logger)
+            logger = WandbLogger(offline=True)
+            trainer = quiet_trainer(max_epochs=1, callbacks=callbacks, logger=logger, **placed())
             trainer.fit(module, loader, loader)
             trainer.test(module, loader, verbose=False)
         assert {"before_and_after", "examples"} <= set(logger.experiment.summary.keys())
