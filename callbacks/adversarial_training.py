@@ -123,6 +123,7 @@ class AdversarialTraining(Sibling):
         super().setup(trainer, pl_module, stage)
         if stage == "fit":  # A checkpoint's store is loaded after this.
             self._forget_the_fit()
+            self._view.meet(pl_module)
             if isinstance(self._maker, ReplayingMaker):
                 self._maker.begin_fit(pl_module)
             hand_over: Callable[[], Augment | None] | None

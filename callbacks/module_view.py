@@ -33,9 +33,14 @@ class ModuleView:
         forward: Forward | None,
         threshold: float | None,
     ) -> None:
-        self._mean, self._std = checked_statistics(mean, std)
+        self._declared = self._mean, self._std = checked_statistics(mean, std)
         self.image_key, self._label_key, self._forward = image_key, label_key, forward
         self._conventions = Conventions(threshold=threshold)
+
+    def meet(self, module: LightningModule) -> None:
+        """A RobustnessModule that knows its loaders' normalisation need not be told twice."""
+        known = _loader_statistics(module)
+        self._mean, self._std = known if known and self._declared[0] is None else self._declared
 
     def given_images(self, batch: Any) -> Tensor:
         return unpack(batch, self.image_key, self._label_key).images
@@ -103,7 +108,7 @@ class ModuleView:
         """How the module is called on images like the batch's. Each usual way is tried on one of them."""
         if (forward := self._forward) is not None:
             return lambda images: forward(module, images)
-        if type(module).forward is RobustnessModule.forward:
+        if type(module).forward is RobustnessModule.forward and not _loader_statistics(module):
             return module.model  # type: ignore[return-value]
         dtype = next((weight.dtype for weight in module.parameters()), torch.float32)
         failures = []
@@ -132,6 +137,10 @@ class ModuleView:
             yield lambda images: network(**{key: images})
             yield lambda images: network(**labelled(images))
             yield lambda images: network(labelled(images))
+
+
+def _loader_statistics(module: LightningModule) -> Any:
+    return getattr(module, "loader_statistics", None) if isinstance(module, RobustnessModule) else None
 
 
 def _callable_part(module: LightningModule) -> Callable[..., Any]:

@@ -100,6 +100,7 @@ class RobustnessMonitor(Sibling):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
+        self._view.meet(pl_module)
         self._forget_the_run()  # A checkpoint's figures are loaded after this.
         if stage in ("fit", "validate"):
             self._method = with_guides_loaded(self.attack, pl_module)

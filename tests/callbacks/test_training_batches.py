@@ -262,3 +262,11 @@ def test_other_trainers(attack, options):
         torch.use_deterministic_algorithms(False)
     assert trainer.callback_metrics["adv_l2"] == pytest.approx(0.2, abs=1e-3)
     assert 0.3 < trainer.callback_metrics["val_median_l2"] < 2
+
+
+def test_figures_of_a_long_epoch_stand_for_all_of_it(monkeypatch):
+    monkeypatch.setattr("robusteval.callbacks.tally.MOST_COMPARED", 8)
+    near, far = torch.full((8, 1, 4, 4), 0.49), torch.full((32, 1, 4, 4), 0.1)
+    callback = AdversarialTraining("gradient", epsilon=0.1, share=1, attack_options={"keep": 1, "steps": 1})
+    trainer = fitted(callback, loader_of(torch.cat([near, far]), torch.zeros(40).long(), 8))[1]
+    assert trainer.callback_metrics["adv_fooled"] == 20

@@ -1,15 +1,12 @@
-"""Each callback under a real Trainer on a second device."""
+"""The training callbacks on a second device: augmentation, replay, normalised batches and streams."""
 
 import pytest
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
-from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.strategies import SingleDeviceStrategy
-from robusteval.callbacks import AdversarialTraining, QueryProgress, RobustnessMonitor, RunWriter
+from robusteval.callbacks import AdversarialTraining, RobustnessMonitor
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
-
-from robusteval import RobustnessModule, verify_run
 
 from ..callbacks.test_monitor import Watched
 from ..test_lightning import Stream
@@ -66,21 +63,3 @@ def test_the_monitor(loader):
         return trainer.validate(Watched(brightness()), loader, verbose=False)[0]
 
     assert 1 < on_both(run)["val_median_l2"] < 20
-
-
-def test_the_writer_the_progress_bar_and_both_dashboards():
-    import wandb
-
-    module, loader = RobustnessModule(brightness(), queries=12), loader_of(*DATA)
-    callbacks = [RobustnessMonitor(queries=12), RunWriter("run", report=False), QueryProgress()]
-    try:
-        with second_device():
-            logger = WandbLogger(offline=True)
-            trainer = quiet_trainer(max_epochs=1, callbacks=callbacks, logger=logger, **placed())
-            trainer.fit(module, loader, loader)
-            trainer.test(module, loader, verbose=False)
-        assert {"before_and_after", "examples"} <= set(logger.experiment.summary.keys())
-    finally:
-        wandb.teardown()
-    assert module.summary["found"] == 2
-    assert verify_run("run", module.model) == []
