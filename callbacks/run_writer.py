@@ -13,6 +13,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 import robusteval
 from robusteval.data.ranks import gather
+from robusteval.data.sets import note_of
 from robusteval.errors import InputError, RobustevalWarning
 from robusteval.evaluation import Evaluation
 from robusteval.loops import Home
@@ -95,7 +96,7 @@ class RunWriter(Callback):
             model_spec=spec if isinstance(spec, dict) else None,
             class_names=module.class_names_in(evaluation),
             self_labelled=plan.self_labelled,
-            selection=getattr(getattr(plan.loader, "dataset", None), "note", ""),
+            selection=note_of(getattr(plan.loader, "dataset", None)),
             pool_digest=None if pool is None else image_digest(pool.images),
             versions={"robusteval": robusteval.__version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in LIBRARIES},

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader
 from robusteval.cli.compare import publish, run_grid
 from robusteval.cli.lightning import Command, run_fit, with_configs_read
 from robusteval.data.ranks import together
-from robusteval.data.sets import Selection
+from robusteval.data.sets import Selection, note_of
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError, import_extra
 from robusteval.forms.answers import Model
@@ -40,6 +40,8 @@ def fit_command(arguments: list[str]) -> int:
     if command.config.report:
         trainer.callbacks.append(LambdaCallback(on_fit_start=lambda *_: held_out()))  # Refused before the work.
     checkpoint = run_fit(command)
+    if trainer.is_global_zero and (note := note_of(trainer.datamodule.train_dataloader().dataset)):
+        print(note)
     if trainer.is_global_zero and (accuracy := trainer.callback_metrics.get("val_accuracy")) is not None:
         print(f"Validation accuracy: {float(accuracy):.1f} %")
     if trainer.fast_dev_run:

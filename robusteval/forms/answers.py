@@ -120,6 +120,7 @@ def _check_class_count(width: int, conventions: Conventions) -> None:
     count = len(conventions.class_names or ())
     if count and width != count + (conventions.abstaining_class == count):
         hint = " Many TensorFlow models have a background class first." if width == count + 1 else ""
+        hint += f" If '{next(iter(conventions.class_names or ()))}' is a header, remove it." * (width == count - 1)
         raise InputError(
             f"The model gives {width} scores, but there are {count} class names. Give one name for each score, in the "
             f"model's order, and check that the model returns its class scores and not its features.{hint}"
