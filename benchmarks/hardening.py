@@ -30,12 +30,14 @@ from robusteval.report.statistics import rate_interval, sign_test
 CASE = read_config(CONFIGS / "cifar10.yaml")
 MODEL = {key: value for key, value in CASE["model"].items() if key in MODEL_KEYS}
 BATCH, VALIDATED, TRAINING_IMAGES = 64, 200, 24_800
-GRADIENT_STEPS_A_MINUTE, ATTACKED_IMAGES_A_MINUTE = 100, 170
-"""On one core of the machine in docs/benchmarks.md, with validation."""
+# On one core of the machine in docs/benchmarks.md, with validation.
+GRADIENT_STEPS_A_MINUTE = 100
+SECONDS_AN_IMAGE, SECONDS_A_QUERY = 0.13, 0.0022
+"""For a hard-label arm: all visits of one image, and one query of its budget, refreshing included."""
 ARMS = {
     "sparse-gradient": {"attack": "gradient", "epsilon": 0.5, "attack_options": {"steps": 2, "keep": 0.15}},
     "dense-gradient": {"attack": "gradient", "epsilon": 0.5, "attack_options": {"steps": 2, "keep": 1.0}},
-    "hard-label": {"attack": "sparse-drift", "epsilon": 1.0, "queries": 100, "refresh": 0.03},
+    "hard-label": {"attack": "sparse-drift", "epsilon": 1.0, "refresh": 0.03},
     "noise": {"attack": "noise", "epsilon": 1.0},
 }
 JUDGES = ("white-box", "auto", "sparse-evo")
@@ -57,8 +59,10 @@ def training(arm, minutes):
         rate, count, examples = 0.002, TRAINING_IMAGES, examples | {"ramp_epochs": 1}
         length = {"max_epochs": epochs, "limit_train_batches": math.ceil(steps / epochs)}
     else:  # Attacking an image once costs more than all its visits, so the time sets the number of images.
-        rate, count = 0.0005, min(TRAINING_IMAGES, BATCH * math.ceil(minutes * ATTACKED_IMAGES_A_MINUTE / BATCH))
-        length = {"max_epochs": 10}
+        queries = 100 if minutes < 20 else 300
+        batches = math.ceil(60 * minutes / (SECONDS_AN_IMAGE + queries * SECONDS_A_QUERY) / BATCH)
+        rate, count, examples = 0.0005, min(TRAINING_IMAGES, BATCH * batches), examples | {"queries": queries}
+        length = {"max_epochs": 12}
     watched = {"queries": 150, "count": 12, "every_n_epochs": 2}
     callbacks = [
         {"class_path": "robusteval.callbacks.AdversarialTraining", "init_args": examples},

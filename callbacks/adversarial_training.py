@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from pytorch_lightning import LightningModule, Trainer
-from torch import Tensor
+from torch import Size, Tensor
 
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
 from robusteval.checks import check_choice, check_count, check_epsilon
@@ -104,7 +104,7 @@ class AdversarialTraining(Sibling):
             identity = {"attack": method.label, "options": plain_options(method)}
         identity |= {"queries": queries, "epsilon": epsilon, "norm": self.norm, "share": share, "refresh": refresh}
         identity |= {"warmup_epochs": warmup_epochs, "ramp_epochs": ramp_epochs, "image_key": image_key, "seed": seed}
-        super().__init__(name, identity)
+        super().__init__(name, identity | {"label_key": label_key})
         self.epsilon, self.share, self.seed, self.augment = epsilon, share, seed, augment
         self.warmup_epochs, self.ramp_epochs = warmup_epochs, ramp_epochs
         self._view = ModuleView(mean, std, image_key, label_key, forward, threshold)
@@ -116,6 +116,7 @@ class AdversarialTraining(Sibling):
         self._tally = Tally()
         self._stored_at_epoch_start = 0
         self._data_augment: Augment | None = None
+        self._view_shapes: dict[Size, Size] = {}
         self._network: Model | None = None
         self._step_is_checked = self._has_warned_of_noise = False
 
@@ -196,26 +197,38 @@ class AdversarialTraining(Sibling):
         steady, labels = self._view.read(batch)
         wanted = [self._data_augment, *(member.augment for member in team)]
         transforms = list({id(transform): transform for transform in wanted if transform is not None}.values())
-        images = augmented(steady, transforms) if transforms else steady.clone()
-        sample = self._view.changed(batch, steady, images) if transforms else batch
         random = np.random.default_rng([self.seed, trainer.current_epoch, batch_idx, trainer.global_rank, loader])
-        free, total = random.permutation(len(images)).tolist(), max(1.0, sum(member.share for member in team))
-        for member in team:
-            count = int(member.share / total * len(images) + random.random())
-            rows, free = free[:count], free[count:]
-            if rows and (epsilon := member.current_epsilon(trainer, batch_idx)):
-                order = Order(
-                    member._view.classifier(module, member._network_for(module, sample)),
-                    images[rows],
-                    steady[rows] if transforms else None,
-                    [labels[row] for row in rows],
-                    epsilon,
-                    member.norm,
-                    trainer.global_step,
-                    int(random.integers(2**31)),
-                )
-                images[rows] = member._examples(module, order)
+        shares = _shared_out([member.share for member in team], len(steady), random)
+
+        def perturb(images: Tensor, members: list[AdversarialTraining], *, are_views: bool) -> None:
+            for member, rows in zip(team, shares, strict=True):
+                if member in members and rows and (epsilon := member.current_epsilon(trainer, batch_idx)):
+                    network = member._network_for(module, self._view.changed(batch, steady, images))
+                    order = Order(
+                        member._view.classifier(module, network),
+                        images[rows],
+                        steady[rows] if are_views else None,
+                        [labels[row] for row in rows],
+                        epsilon,
+                        member.norm,
+                        trainer.global_step,
+                        int(random.integers(2**31)),
+                    )
+                    images[rows] = member._examples(module, order)
+
+        # Augmenting blunts a stored perturbation, but one view replayed again and again teaches even less.
+        replaying = [member for member in team if isinstance(member._maker, ReplayingMaker)]
+        first = replaying if replaying and self._size_is_kept(steady, transforms) else []
+        perturb(images := steady.clone(), first, are_views=False)
+        images = augmented(images, transforms) if transforms else images
+        perturb(images, [member for member in team if member not in first], are_views=bool(transforms))
         return self._view.changed(batch, steady, images)
+
+    def _size_is_kept(self, steady: Tensor, transforms: list[Augment]) -> bool:
+        """If not, the model may take only augmented images, and each stored perturbation keeps its own view."""
+        if (shape := steady.shape[1:]) not in self._view_shapes:
+            self._view_shapes[shape] = augmented(steady[:1], transforms).shape[1:]
+        return self._view_shapes[shape] == shape
 
     def _examples(self, module: LightningModule, order: Order) -> Tensor:
         with eval_mode(module):
@@ -273,3 +286,13 @@ class AdversarialTraining(Sibling):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.store.load_state_dict(state_dict["store"])
+
+
+def _shared_out(shares: list[float], count: int, random: np.random.Generator) -> list[list[int]]:
+    """Rows for each share, and none for two."""
+    free, total, parts = random.permutation(count).tolist(), max(1.0, sum(shares)), []
+    for share in shares:
+        taken = int(share / total * count + random.random())
+        parts.append(free[:taken])
+        free = free[taken:]
+    return parts

@@ -33,9 +33,8 @@ class Order:
 
     model: Model
     images: Tensor
-    """After augmentation."""
     steady: Tensor | None
-    """Before it, if there is any: what the store knows an image by."""
+    """If `images` are augmented, what they were before: the store knows an image by that."""
     labels: list[int]
     epsilon: float
     norm: str
@@ -99,7 +98,7 @@ class ReplayingMaker:
         keys = [image_digest(image) for image in (images if order.steady is None else order.steady)]
         ages, delta = [store.made_at(key) for key in keys], torch.zeros_like(images)
         for row in [row for row, age in enumerate(ages) if age is not None]:
-            # A perturbation is replayed on the view that it was made for: a flip would take half of its effect.
+            # A perturbation that was made for a view fits no other.
             if (view := store.view(keys[row])) is None:
                 view = (images if order.steady is None else order.steady)[row]
             if view.shape == images[row].shape:

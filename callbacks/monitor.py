@@ -82,7 +82,9 @@ class RobustnessMonitor(Sibling):
         self.every_n_epochs, self.seed, self.loader = every_n_epochs, seed, loader
         identity = {"attack": self.attack.label, "options": plain_options(self.attack), "queries": queries}
         identity |= {"epsilon": epsilon, "norm": self.norm, "count": count, "every_n_epochs": every_n_epochs}
-        super().__init__(name, identity | {"loader": loader, "image_key": image_key, "seed": seed})
+        super().__init__(
+            name, identity | {"loader": loader, "image_key": image_key, "label_key": label_key, "seed": seed}
+        )
         self._view = ModuleView(mean, std, image_key, label_key, forward, threshold)
         self._forget_the_run()
 

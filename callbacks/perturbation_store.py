@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     values: Any
     made_at: int
     view: Any = None
-    """The augmented image that the perturbation was made for."""
+    """The augmented image that the perturbation was made for, where augmenting changes the size."""
 
     @property
     def size(self) -> int:

@@ -15,7 +15,7 @@ from torchvision.transforms import v2
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model
 from robusteval.engine.batch import NearChanceWarning
-from robusteval.pixels import lengths
+from robusteval.pixels import image_digest, lengths
 
 from ..toys import dark_and_light, loader_of, quiet_trainer, stateful, tiny_guide
 from .test_monitor import Watched, linear_mean
@@ -169,25 +169,38 @@ def test_augmentation_is_drawn_for_each_image_and_covers_the_warm_up():
         assert sorted(distances.tolist()) == pytest.approx([0] * 4 + [0.01 * epoch] * 4, abs=1e-4)
 
 
-def test_replay_works_under_augmentation_and_survives_a_checkpoint():
-    class Corner(Stranger):
-        """A flip would turn an example into noise."""
+def test_a_replayed_example_is_augmented_anew():
+    one = loader_of(IMAGES[:1], LABELS[:1])
+    turns = iter(range(-1, 3))
+    callback = AdversarialTraining(
+        queries=60, epsilon=0.9, share=1, augment=lambda image: image.rot90(next(turns), (1, 2))
+    )
+    stored = []
+    keep = LambdaCallback(
+        on_train_epoch_end=lambda *_: stored.append(callback.store.get(image_digest(IMAGES[0]), IMAGES[0]))
+    )
+    module, _ = fitted(None, one, callbacks=[callback, keep], max_epochs=3)
+    for turn, ((images, _), delta) in enumerate(zip(module.seen, stored, strict=True)):
+        change = images[0].rot90(-turn, (1, 2)) - IMAGES[0]
+        assert change.norm() == pytest.approx(0.9, abs=1e-3)
+        assert F.cosine_similarity(change.flatten(), delta.flatten(), 0) > 0.98
 
+
+@pytest.mark.parametrize("augment", [v2.RandomHorizontalFlip(), v2.RandomCrop(3)])
+def test_replay_works_under_augmentation_and_survives_a_checkpoint(augment):
+    class OneSize(Stranger):
         def forward(self, images):
-            return super().forward(images[..., :2])
-
-    random = np.random.default_rng(0)
+            assert images.shape[1:] == augment(IMAGES[0]).shape
+            return super().forward(images)
 
     def training():
-        return AdversarialTraining(
-            queries=80, epsilon=0.9, share=1, augment=lambda image: image.roll(int(random.integers(4)), 2)
-        )
+        return AdversarialTraining(queries=80, epsilon=1.5, share=1, augment=augment)
 
-    fitted(training(), module=Corner())[1].save_checkpoint("first.ckpt")
-    trainer = quiet_trainer(max_epochs=2, callbacks=[training()])
-    trainer.fit(Corner(), loader_of(IMAGES, LABELS, 8), ckpt_path="first.ckpt", weights_only=True)
+    fitted(training(), module=OneSize())[1].save_checkpoint("first.ckpt")
+    trainer, module = quiet_trainer(max_epochs=2, callbacks=[training()]), OneSize()
+    trainer.fit(module, loader_of(IMAGES, LABELS, 8), ckpt_path="first.ckpt", weights_only=True)
     assert trainer.callback_metrics["adv_queries"] <= 20
-    assert trainer.callback_metrics["adv_fooled"] == 100
+    assert module(module.seen[0][0]).argmax(1).tolist() == (1 - LABELS).tolist()
 
 
 @pytest.mark.parametrize(
