@@ -115,6 +115,7 @@ class Extension:
             kept,
             queries=old.queries + (new.queries + new.free_queries if new else 0),
             free_queries=old.free_queries,
+            abstentions=old.abstentions + (new.abstentions if new else 0),
             first_success=old.first_success or later_success,
             reference_distance=old.reference_distance,
             curve=self._curve(old, new),
