@@ -30,6 +30,6 @@ $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.installed
 
 $(MLSERVER)/.installed: tests/serving/mlserver/requirements.txt | $(BIN)/python
-	$(PYTHON) -m venv $(MLSERVER)
+	$(BIN)/python -m venv $(MLSERVER)
 	$(MLSERVER)/bin/python -m pip install --quiet --requirement $<
 	touch $@
