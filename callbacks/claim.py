@@ -17,6 +17,7 @@ from robusteval.errors import InputError, RobustevalWarning
 from robusteval.records import Record
 from robusteval.runs import folder as files
 from robusteval.runs.files import locked, write_atomically
+from robusteval.runs.findings import discard_findings
 from robusteval.runs.folder import Manifest, Run
 from robusteval.runs.journal import FileJournal, discard_journal
 from robusteval.runs.resume import changed_values, check_resumable
@@ -71,6 +72,7 @@ class Claim:
             if earlier is None or earlier.model_fingerprint != manifest.model_fingerprint:
                 discard_journal(self.folder)  # Under other settings, the same model's answers would still hold.
                 discard_traffic(self.folder)
+            discard_findings(self.folder)
             write_atomically(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
             files.write_manifest(self.folder, manifest)
         for leftover in self.folder.rglob(".*.partial"):

@@ -9,6 +9,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from robusteval.evaluation import Evaluation
 from robusteval.module import RobustnessModule
+from robusteval.opening import OPENING_ROWS
 from robusteval.serving.network import ServedNetwork, served_network
 
 FREE_ROWS = 2
@@ -21,6 +22,7 @@ class RequestForecast(Callback):
         images = sum(map(_images_to_go, pl_module.evaluations()))
         if images and trainer.is_global_zero:
             rows = images * (pl_module.settings.queries_to_go + FREE_ROWS)
+            rows += 0 if all(evaluation.findings.is_checked for evaluation in pl_module.evaluations()) else OPENING_ROWS
             print(f"robusteval: {_forecast(service, rows, trainer.world_size)}", file=sys.stderr, flush=True)
 
 

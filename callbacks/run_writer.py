@@ -16,6 +16,7 @@ from robusteval.data.ranks import gather
 from robusteval.data.sets import note_of
 from robusteval.errors import InputError, RobustevalWarning
 from robusteval.evaluation import Evaluation
+from robusteval.forms.conventions import conventions_of
 from robusteval.loops import Home
 from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
@@ -82,6 +83,7 @@ class RunWriter(Callback):
             self._claims.append(claim)
             manifest = self._manifest(pl_module, evaluation)
             evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))
+            evaluation.findings.keep_in(claim.folder, trainer.global_rank)
             evaluation.journal = claim.keep_answers(served_network(pl_module.model))
 
     def _manifest(self, module: RobustnessModule, evaluation: Evaluation) -> Manifest:
@@ -101,6 +103,7 @@ class RunWriter(Callback):
             versions={"robusteval": robusteval.__version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in LIBRARIES},
             command=self.command,
+            conventions=conventions_of(module.model).stored(),
             images=None if plan.positions is None else plan.digests(),
         )
 

@@ -10,6 +10,7 @@ from robusteval.errors import InputError, RobustevalWarning
 
 if TYPE_CHECKING:
     from robusteval.attacking import run_attack
+    from robusteval.checking import check_model
     from robusteval.data import ImageData, load_images
     from robusteval.engine import AttackResult
     from robusteval.models import load_model
@@ -24,6 +25,7 @@ __all__ = [
     "InputError",
     "RobustevalWarning",
     "RobustnessModule",
+    "check_model",
     "load_images",
     "load_model",
     "load_run",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "AttackResult": "engine",
     "run_attack": "attacking",
+    "check_model": "checking",
     "ImageData": "data",
     "load_images": "data",
     "load_model": "models",

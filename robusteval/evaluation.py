@@ -13,7 +13,7 @@ from robusteval.data.batches import read_batch
 from robusteval.data.plan import Plan
 from robusteval.data.pools import pool_of
 from robusteval.data.ranks import gather
-from robusteval.engine.batch import NearChanceWarning, warn_if_near_chance
+from robusteval.engine.batch import NearChanceWarning, near_chance_note, warn_if_near_chance
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
 from robusteval.engine.replay import Journal
@@ -25,7 +25,9 @@ from robusteval.forms.batch import Batch
 from robusteval.forms.images import checked_images
 from robusteval.guides import with_loaded_networks, with_networks
 from robusteval.models.classifier import preprocessing_of
-from robusteval.records import Record, make_records, summarise
+from robusteval.opening import opening_check
+from robusteval.records import Record, clean_counts, make_records, summarise
+from robusteval.runs.findings import FindingsLog
 from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import Settings
 from robusteval.whitebox.reference import reference_batch
@@ -43,6 +45,9 @@ class Evaluation:
         """By data-set index. One that was stored earlier counts only if this test meets its image and label."""
         self.summary: dict[str, float] = {}
         self.journal: Journal | None = None
+        self.findings = FindingsLog()
+        self.check_rows = 0
+        """Those of the opening check on all processes, once the test is finished."""
         self._pool_is_ours, self._pool_is_compared = given_pool is None, False
         self._met: set[int] = set()
 
@@ -53,7 +58,16 @@ class Evaluation:
 
     def load_networks(self, model: Model) -> None:
         shape = tuple(self.pool.images.shape[1:]) if self.pool else preprocessing_of(model).input_shape
-        self.settings = with_loaded_networks(self.settings, model, shape)
+        with self.findings.listening():
+            self.settings = with_loaded_networks(self.settings, model, shape)
+
+    def open(self, model: Model, todo: Batch, rows: int) -> None:
+        """The opening check, before the first image that is still to be attacked."""
+        if len(todo) and rows and not self.findings.is_checked:
+            plan = self.plan if self.pool and self._pool_is_ours else None  # Else its images may not be the test's.
+            seen = opening_check(model, todo, plan, self.settings, rows)
+            self.findings.note_check(seen.rows, varies=seen.varies)
+        self.settings = dataclasses.replace(self.settings, seen_to_vary=self.findings.own.varies)
 
     def pending(self, batch: Any, batch_index: int) -> tuple[Batch, int]:
         """The rows to attack, and how many are passed over."""
@@ -106,9 +120,13 @@ class Evaluation:
         records = list(self.records.values())
         self.summary = summarise(records, self.settings)
         if not self.plan.road.is_indexable:
-            _warn_of_repeats(records)
-        classes = max([2, known_classes, *(1 + max(record.label, record.prediction) for record in records)])
-        warn_if_near_chance(sum(record.prediction == record.label for record in records), len(records), classes)
+            with self.findings.listening():
+                _warn_of_repeats(records)
+        self.check_rows = sum(gather(self.findings.own.check_rows))
+        correct, total, classes = clean_counts(records, known_classes)
+        if total and not correct and not near_chance_note(correct, total, classes):
+            warnings.warn(f"The model gets all {total} images wrong, so none was attacked.", NearChanceWarning, 2)
+        warn_if_near_chance(correct, total, classes)
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:

@@ -16,6 +16,7 @@ from torch import Tensor
 from robusteval import checkpoints, loops, recipe
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.data.normalised import undoing
 from robusteval.data.plan import Plan
 from robusteval.engine.pool import as_pool
 from robusteval.engine.scheduler import Progress
@@ -23,7 +24,10 @@ from robusteval.errors import InputError, import_object
 from robusteval.evaluation import Evaluation, evaluate
 from robusteval.forms.answers import Model, scores_or_labels
 from robusteval.forms.batch import Batch
+from robusteval.forms.statistics import checked_statistics, per_channel
 from robusteval.models.classifier import preprocessing_of
+from robusteval.models.loading import normalising
+from robusteval.opening import OPENING_ROWS
 from robusteval.records import Record
 from robusteval.serving.network import served_network
 from robusteval.settings import checked_settings
@@ -54,6 +58,9 @@ class RobustnessModule(LightningModule):
         accelerate: str = "auto",
         learning_rate: float = 1e-3,
         weight_decay: float = 0.0,
+        mean: Any = None,
+        std: Any = None,
+        margin: float | None = None,
     ) -> None:
         """Arguments that `run_attack` has too mean the same here.
 
@@ -65,11 +72,14 @@ class RobustnessModule(LightningModule):
             reference: Also run the white-box reference on each image.
             learning_rate: The peak rate of `fit`'s AdamW, which follows one cycle.
             weight_decay: That of AdamW.
+            mean: With `std`, the normalisation that the loaders apply. It is undone, and moved into the model.
         """
         super().__init__()
         if not callable(model):
             raise InputError(f"The model is a {type(model).__name__}; give a callable, such as load_model's result.")
-        self.model = model
+        means, deviations = checked_statistics(mean, std)
+        self.loader_statistics = (means, deviations) if means and deviations else None
+        self.model = model if self.loader_statistics is None else normalising(model, mean, std)
         self.settings = checked_settings(locals())
         # Not save_hyperparameters, which would pickle the attack, and overwrite the user's keys in a logger's config.
         saved = checkpoints.hyperparameters(type(self), locals(), self.settings)
@@ -79,6 +89,8 @@ class RobustnessModule(LightningModule):
         """By data-set index. A callback may fill it before the first batch; those images are then passed over."""
         self.records_by_loader: list[dict[int, Record]] = []
         self.summary: dict[str, float] = {}
+        self.check_rows = 0
+        """Those of the last test's opening check, which count as no queries."""
         self.progress: Progress | None = None
         self.check_peers: Callable[[], None] | None = None
         self._given_pool = None if pool is None else as_pool(pool)
@@ -96,6 +108,10 @@ class RobustnessModule(LightningModule):
         return [str(name) for name in names] if names else None
 
     def forward(self, images: Tensor) -> Tensor:
+        """It takes images as the loaders give them."""
+        if self.loader_statistics:
+            mean, std = (per_channel(values, images) for values in self.loader_statistics)
+            images = images * std + mean
         return scores_or_labels(self.model(images), len(images))
 
     def configure_callbacks(self) -> list[Callback]:
@@ -129,7 +145,9 @@ class RobustnessModule(LightningModule):
         """One for each loader of this test. Every process must ask, from `on_test_start` on."""
         if not self._evaluations:
             loops.read_streams_to_their_end(self.trainer)
-            limited = zip(loops.roads(self.trainer), self.trainer.num_test_batches, strict=True)
+            conventions = preprocessing_of(self.model)
+            roads = [undoing(road, self.loader_statistics, conventions) for road in loops.roads(self.trainer)]
+            limited = zip(roads, self.trainer.num_test_batches, strict=True)
             self._evaluations = [
                 Evaluation(
                     Plan(road, batches, self.global_rank), self.settings, self._given_pool, {} if at else self.records
@@ -147,9 +165,11 @@ class RobustnessModule(LightningModule):
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any]:
         """Returns the new `records`, with their `originals` and `examples`, for callbacks to save or show."""
         evaluation = self.evaluations()[dataloader_idx]
-        todo, passed_over = evaluation.pending(batch, batch_idx)
-        self._report(0, passed_over * self.settings.queries_to_go)
-        records, examples = self.attack_pending(todo, evaluation)
+        with evaluation.findings.listening():
+            todo, passed_over = evaluation.pending(batch, batch_idx)
+            self._report(0, passed_over * self.settings.queries_to_go)
+            evaluation.open(self.model, todo, OPENING_ROWS // (self.trainer.world_size * len(self.evaluations())))
+            records, examples = self.attack_pending(todo, evaluation)
         evaluation.records.update((record.index, record) for record in records)
         return {"records": records, "originals": todo.images, "examples": examples}
 
@@ -171,7 +191,8 @@ class RobustnessModule(LightningModule):
         self.records_by_loader = [evaluation.records for evaluation in self.evaluations()]
         self.records = self.records_by_loader[0]
         self.summary = loops.log_by_loader(self, [evaluation.summary for evaluation in self.evaluations()])
-        self._home.send(self.trainer, "records", "records_by_loader", "summary")
+        self.check_rows = sum(evaluation.check_rows for evaluation in self.evaluations())
+        self._home.send(self.trainer, "records", "records_by_loader", "summary", "check_rows")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.own_entry(self.model, self._given_pool)

@@ -57,6 +57,12 @@ class Record:
         return self.status == FOUND
 
 
+def clean_counts(records: Sequence[Record], named_classes: int) -> tuple[int, int, int]:
+    """How many the model gets right, of how many, and the least number of classes that it can have."""
+    classes = max([2, named_classes, *(1 + max(record.label, record.prediction) for record in records)])
+    return sum(record.prediction == record.label for record in records), len(records), classes
+
+
 def make_records(
     result: AttackResult, batch: Batch, settings: Settings, reference: AttackResult | None
 ) -> list[Record]:

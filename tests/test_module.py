@@ -52,7 +52,9 @@ def test_the_model_sees_only_charged_and_free_rows():
     spy = Spy(Mean())
     module = RobustnessModule(spy, queries=40)
     logged(module, loader_of(*dark_and_light(5)))
-    assert spy.count == sum(record.queries + record.free_queries for record in module.records.values())
+    assert spy.count - module.check_rows == sum(
+        record.queries + record.free_queries for record in module.records.values()
+    )
 
 
 class Stream(IterableDataset):

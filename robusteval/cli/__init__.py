@@ -12,6 +12,7 @@ from robusteval.errors import InputError, choices
 
 COMMANDS = {
     "demo": ("demo", "attack a small bundled digit classifier; needs no network"),
+    "check": ("check", "look at the model and the images before a test; takes the same flags"),
     "test": ("lightning", "attack a model, and write a run folder with a report"),
     "fit": ("fit", "train or fine-tune a model"),
     "compare": ("compare", "run a grid of attacks, models and budgets, or compare finished runs"),

@@ -46,6 +46,7 @@ class ConfiguredModule(RobustnessModule):
         abstention_fools: bool | None = None,
         randomised: bool | None = None,
         front_end: dict[str, int | None] | None = None,
+        margin: float | None = None,
     ) -> None:
         """
         Args:
@@ -79,10 +80,14 @@ class ConfiguredModule(RobustnessModule):
             abstention_fools: Count an abstention as a success.
             randomised: Whether the same image can get different answers. By default that is noticed.
             front_end: Steps before the model: resize, bits and jpeg, as in --model.front_end.jpeg 75.
+            margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         given = dict(locals())
-        super().__init__(load_model(**_taken_by(load_model, given)), **_taken_by(RobustnessModule, given))
+        for_model = _taken_by(load_model, given)
+        # `mean` and `std` are the model's here, since the command line's own loader never normalises.
+        rest = {name: value for name, value in given.items() if name not in for_model}
+        super().__init__(load_model(**for_model), **_taken_by(RobustnessModule, rest))
 
 
 def _taken_by(door: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:

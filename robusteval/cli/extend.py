@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import inspect
 import itertools
 import shlex
@@ -41,6 +42,7 @@ class ExtendingModule(RobustnessModule):
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
         def further(batch: Batch, settings: Settings) -> tuple[list[Record], Tensor]:
             self._report(0, (len(todo) - len(batch)) * self.settings.queries_to_go)
+            settings = dataclasses.replace(settings, seen_to_vary=evaluation.settings.seen_to_vary)
             return evaluate(self.model, batch, settings, evaluation.pool_for(batch), self._report, evaluation.journal)
 
         return self._extension.attack(todo, further)

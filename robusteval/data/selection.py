@@ -36,10 +36,7 @@ def select_images(
     """The arguments are those of `ImageData`. Every chosen picture is decoded once, so that none fails later."""
     if count is not None:
         check_count(count, "count")
-    check_count(offset, "offset", least=0)
-    order = list(range(offset, len(images)) if indices is None else dict.fromkeys(indices))
-    if not order or not 0 <= min(order) <= max(order) < len(images):
-        raise InputError(f"The source has {len(images)} images, so `offset` and `indices` must lie below that.")
+    order = candidates(images, offset, indices)
     if sample:
         order = np.random.default_rng(seed).permutation(order).tolist()
     wanted = min(count or len(order), len(order))
@@ -49,9 +46,7 @@ def select_images(
         group = (
             order[start : start + SANITY_IMAGES] if only_correct else order[start : min(start + SANITY_IMAGES, wanted)]
         )
-        for index, predicted in screen.look(
-            group, classify=only_correct or images.labels is None or start == 0
-        ).items():
+        for index, predicted in screen.look(group, classify=only_correct or images.labels is None).items():
             if len(chosen) < wanted and not (only_correct and images.labels and predicted != images.labels[index]):
                 chosen[index] = predicted
         if len(chosen) == wanted:
@@ -59,7 +54,9 @@ def select_images(
     if screen.faults:
         raise unreadable_error(screen.faults)
     if not chosen:
-        raise InputError("The model gets none of the images right. Check its normalisation and its class order.")
+        raise InputError(
+            "The model gets none of the images right. `robusteval check`, with the same flags, looks for the cause."
+        )
     note = ""
     if indices is None and len(chosen) < len(images):
         note = f"The images are {'a seeded sample of' if sample else 'the first'} {len(chosen)}"
@@ -69,6 +66,14 @@ def select_images(
     return Selection(
         images, ordered, None if images.labels else [max(chosen[index] or 0, 0) for index in ordered], note
     )
+
+
+def candidates(images: ImageSet, offset: int, indices: Sequence[int] | None) -> list[int]:
+    check_count(offset, "offset", least=0)
+    order = list(range(offset, len(images)) if indices is None else dict.fromkeys(indices))
+    if not order or not 0 <= min(order) <= max(order) < len(images):
+        raise InputError(f"The source has {len(images)} images, so `offset` and `indices` must lie below that.")
+    return order
 
 
 class _Screen:
@@ -86,9 +91,9 @@ class _Screen:
                 items.append(self.images[index])
             except InputError as error:
                 self.faults.append(str(error))
-        if not (items and classify):
+        stack = _stacked([item["image"] for item in items]) if items else None
+        if stack is None or not classify:
             return {item["index"]: None for item in items}
-        stack = _stacked([item["image"] for item in items])
         oracle = Oracle(self.model, stack)
         with oracle.ready():
             predicted = oracle.predict(

@@ -24,17 +24,21 @@ class NearChanceWarning(RobustevalWarning):
     """The model does no better than guessing on the clean images."""
 
 
-def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
+def near_chance_note(correct: int, total: int, classes: int | None) -> str | None:
     if not classes or total < 4 or (total < 16 and (correct or classes < 5)):
-        return
-    if correct / total <= 1 / classes + 0.1 * (1 - 1 / classes):
-        warnings.warn(
-            f"The model gets only {correct} of {total} clean images right, which is near chance for {classes} classes. "
-            "Likely causes: the normalisation is missing or applied twice (it belongs inside the model), "
-            "or the labels follow another class order than the model's.",
-            NearChanceWarning,
-            stacklevel=2,
-        )
+        return None
+    if correct / total > 1 / classes + 0.1 * (1 - 1 / classes):
+        return None
+    return (
+        f"The model gets only {correct} of {total} clean images right, which is near chance for {classes} classes. "
+        "Likely causes: the normalisation is missing or applied twice (it belongs inside the model), "
+        "or the labels follow another class order than the model's. `robusteval check` looks for both."
+    )
+
+
+def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
+    if note := near_chance_note(correct, total, classes):
+        warnings.warn(note, NearChanceWarning, stacklevel=2)
 
 
 class PlacedBatch:

@@ -76,14 +76,18 @@ class Oracle:
 
     def scores(self, rows: Tensor, model: Model | None = None) -> Tensor:
         """(N, K) scores or (N,) labels, on the rows' device."""
+        values = self._answers(rows, model)
+        if values.dtype == torch.float64 and values.device != rows.device:  # Apple's GPUs cannot hold it.
+            values = values.float()
+        return values.to(rows.device)
+
+    def _answers(self, rows: Tensor, model: Model | None) -> Tensor:
         model = self.model if model is None else model
         output = self._first_call(model, rows) if self._fed_at is None else self._call(model, rows, self._fed_at)
         reads_itself = getattr(self.model, "reads_answers", False)
         values = scores_or_labels(output, len(rows), UNDECLARED if reads_itself else self.conventions)
-        if values.dtype == torch.float64 and rows.device.type == "mps":
-            values = values.float()
         self.classes = values.shape[1] if values.ndim == 2 else len(self.conventions.class_names or ()) or None
-        return values.to(rows.device)
+        return values
 
     def _call(self, model: Model, rows: Tensor, place: Place) -> Any:
         with contextlib.ExitStack() as state:
@@ -136,10 +140,10 @@ class Oracle:
         """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy."""
         # In the caller's mode, not the scheduler's: whatever the model caches must stay fit for training.
         with torch.inference_mode(self._in_inference_mode), torch.no_grad():
-            values = self.scores(rows, model)
+            values = self._answers(rows, model)
             if self.witnesses is not None:
                 self.witnesses += (values.amin(1) if values.ndim == 2 else values).tolist()
-            return predicted_labels(values, self.conventions)
+            return predicted_labels(values, self.conventions).to(rows.device)
 
     def predict(self, images: Tensor, names: list[str], batch_size: int) -> list[int]:
         """Checked labels of whole images. A shape that the model refuses is explained here, before any attack."""

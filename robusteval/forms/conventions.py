@@ -76,6 +76,15 @@ class Conventions:
             return names.index(self.abstain) if self.abstain in (names := list(self.class_names or ())) else None
         return self.abstain
 
+    def input_text(self) -> str:
+        low, high = self.input_range
+        is_grey = self.input_shape is not None and self.input_shape[0] == 1
+        parts = [*([] if is_grey else [self.channel_order.upper()]), f"from {low:g} to {high:g}"]
+        if self.mean and self.std:
+            mean, std = (", ".join(f"{value:.4g}" for value in values) for values in (self.mean, self.std))
+            parts.append(f"less ({mean}) and over ({std})")
+        return ", ".join([*parts, self.layout.replace("-", " ")])
+
     def stored(self) -> dict[str, Any]:
         """As plain data. The class names are stored apart."""
         plain = {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}

@@ -102,8 +102,10 @@ def from_hugging_face(name: str, arguments: dict[str, Any], *, headless: bool = 
     kind = transformers.AutoModel if headless else transformers.AutoModelForImageClassification
     try:
         config = transformers.AutoConfig.from_pretrained(name, **safe)
-        if not headless and type(config) not in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING:
-            raise HeadlessError(f"'{name}' is a {config.model_type} model, not an image classifier. Choose one.")
+        if not headless and _has_no_head(config, transformers):
+            raise HeadlessError(
+                f"'{name}' is a {config.model_type} model without a trained classifier. Choose another."
+            )
         network, report = kind.from_pretrained(name, **(arguments | safe), weights_only=True, output_loading_info=True)
         processor = transformers.AutoImageProcessor.from_pretrained(name, **safe)
     except HeadlessError:
@@ -115,6 +117,11 @@ def from_hugging_face(name: str, arguments: dict[str, Any], *, headless: bool = 
         raise HeadlessError(f"'{name}' has no trained weights for {sorted(missing)[:3]}. Choose an image classifier.")
     declared = _declared_by(processor, network.config)
     return network, checked_against(functools.partial(_processed, processor), declared, name)
+
+
+def _has_no_head(config: Any, transformers: Any) -> bool:
+    body = getattr(transformers.MODEL_MAPPING.get(type(config), None), "__name__", None)
+    return type(config) not in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING or config.architectures == [body]
 
 
 def _declared_by(processor: Any, config: Any) -> Conventions:

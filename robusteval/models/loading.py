@@ -120,6 +120,18 @@ def load_backbone(source: Any, weights: Any = None, **arguments: Any) -> Backbon
     return backbone
 
 
+def normalising(model: Model, mean: Any, std: Any) -> Model:
+    """`model` with these statistics in front, unless it is known to take [0, 1] and to normalise for itself."""
+    known = conventions_of(model)
+    if isinstance(model, Classifier) and (known.mean or known.input_range != (0, 1)):
+        return model
+    wrapped = load_model(model, mean=mean, std=std)
+    wrapped.training = getattr(model, "training", False)
+    if isinstance(spec := getattr(model, "spec", None), dict):
+        wrapped.spec = spec | {name: list(getattr(wrapped.conventions, name)) for name in ("mean", "std")}
+    return wrapped
+
+
 def _unwrapped(network: Model, known: Conventions) -> tuple[Model, Conventions]:
     """A model that is loaded a second time must not be normalised twice."""
     if type(network) is Classifier:

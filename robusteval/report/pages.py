@@ -30,10 +30,14 @@ _TEMPLATES.filters |= {
 }
 
 
+def rendered(template: str, **context: Any) -> str:
+    return _TEMPLATES.get_template(template).render(**context)
+
+
 def write_page(folder: Path, template: str, plots: list[Plot], **context: Any) -> Path:
     """`report.html`, and each plot again in `figures/` for use in papers."""
     for plot in plots:
         write_atomically(folder / "figures" / f"{plot.name}.svg", plot.svg)
     page = folder / "report.html"
-    write_atomically(page, _TEMPLATES.get_template(template).render(plots=plots, **context))
+    write_atomically(page, rendered(template, plots=plots, **context))
     return page

@@ -12,6 +12,7 @@ from robusteval.report import wording
 from robusteval.report.figures import standard_plots
 from robusteval.report.gallery import SMALL_SIDE, panels, representative
 from robusteval.report.pages import write_page
+from robusteval.runs.findings import read_findings
 from robusteval.runs.folder import Run, has_images, load_run
 
 SHOWN_FAILURES = 24
@@ -71,6 +72,11 @@ def _shown_settings(run: Run) -> dict[str, Any]:
     return {
         "model": manifest.model_name,
         "model fingerprint": manifest.model_fingerprint,
+        "model conventions": ", ".join(
+            f"{key} = {value}" for key, value in (manifest.conventions or {}).items() if value is not None
+        )
+        or "not stored",
+        "opening check": f"{read_findings(run.path).check_rows} rows, which count as no queries",
         **{key: "none" if value is None else value for key, value in settings.items()},
         "attack options": ", ".join(f"{key} = {value}" for key, value in options.items() if value is not None)
         or "none",

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from robusteval.engine.batch import near_chance_note
 from robusteval.metrics import median, within_epsilon
-from robusteval.records import Record, Settings, column, curves, queries_to_success, summarise
+from robusteval.records import Record, Settings, clean_counts, column, curves, queries_to_success, summarise
 from robusteval.report import deployment
 from robusteval.report.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
+from robusteval.runs.findings import read_findings
 from robusteval.runs.folder import Run
 from robusteval.whitebox.reference import WHITE_BOX
 
@@ -157,6 +159,19 @@ def _why_none(run: Run) -> str:
     )
 
 
+def _accuracy_cautions(run: Run) -> list[str]:
+    correct, total, classes = clean_counts(run.records, len(run.manifest.class_names or ()))
+    if not correct:  # The headline says so.
+        return []
+    if note := near_chance_note(correct, total, classes):
+        return [note]
+    low = (
+        f"The model gets only {correct} of {total} clean images right. If you expected more, it may be fed wrongly: "
+        "`robusteval check`, with the same flags, tries the usual conventions."
+    )
+    return [low] if total >= 16 and 2 * correct < total else []
+
+
 def answer_cautions(records: Sequence[Record]) -> list[str]:
     notes = []
     if shares := [record.fooled_share for record in records if record.fooled_share is not None]:
@@ -220,6 +235,8 @@ def cautions(run: Run) -> list[str]:
         )
     notes += deployment.notes(run)
     notes += answer_cautions(run.records)
+    notes += read_findings(run.path).warnings
+    notes += _accuracy_cautions(run) if run.complete else []
     if run.manifest.self_labelled:
         notes.append(
             "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."

@@ -43,6 +43,8 @@ class Manifest:
     """The digest of every image to attack, by index; None for a stream."""
     met: list[int] | None = None
     """Where `images` is None, the indices that the last finished test met. Other stored records do not count."""
+    conventions: dict[str, Any] | None = None
+    """How the model was fed and read."""
 
 
 @dataclass(frozen=True)

@@ -204,6 +204,14 @@ def _backend():
     return backend
 
 
+def _in_this_thread(function):
+    def call(*arguments, **options):
+        with torch.autograd.set_multithreading_enabled(False):
+            return function(*arguments, **options)
+
+    return call
+
+
 @contextlib.contextmanager
 def second_device():
     """Within it, `DEVICE` works. Its results equal the CPU's, bit for bit."""
@@ -224,6 +232,8 @@ def second_device():
         with (
             mock.patch.object(torch, "Generator", AnyGenerator("Generator", (), {})),
             torch.autograd.set_multithreading_enabled(False),
+            # autograd has no thread for a device that is newer than its first use, and `inference_mode` resets this.
+            mock.patch.object(torch.autograd, "grad", _in_this_thread(torch.autograd.grad)),
             simulation,
         ):
             yield simulation

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from robusteval import InputError, RobustnessModule, load_model, run_attack
+from robusteval.engine.accelerate import accelerated
 
 from ..toys import Mean, dark_and_light, loader_of, quiet_trainer, stateful
 
@@ -121,3 +122,23 @@ def test_double_precision_under_lightning(model):
     quiet_trainer(precision="64-true").test(module, loader_of(IMAGES, LABELS), verbose=False)
     expected = run_attack(Mean(), IMAGES, LABELS, queries=200).l2
     assert [record.l2 for record in module.records.values()] == pytest.approx(expected.tolist(), rel=0.1)
+
+
+class SharedConvolution(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.convolution, self.first, self.second = nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2), nn.BatchNorm2d(2)
+        self.first.running_var.fill_(4)
+        self.second.running_mean.copy_(torch.tensor([1.0, -1.0]))
+
+    def logits(self, images):
+        return (self.first(self.convolution(images)) + self.second(self.convolution(1 - images))).mean((2, 3))
+
+    def forward(self, images):
+        return (20 * self.logits(images)).softmax(1)
+
+
+def test_the_faster_copy_of_a_shared_convolution_is_the_same_model():
+    model, images = SharedConvolution().eval(), torch.rand(4, 1, 4, 4)
+    with torch.no_grad():
+        assert torch.allclose(accelerated(model, "on", images)(images).log(), model(images).log(), atol=1e-3)

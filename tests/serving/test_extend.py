@@ -14,7 +14,7 @@ from ..toys import ROOT, Mean, dark_and_light, saved_run
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SEEN = []
-OPENING_ROWS = 0
+OPENING_ROWS = 64
 
 
 def counted(images):

@@ -127,7 +127,7 @@ def test_a_new_version_stops_the_run_and_its_resumption(capsys):
 def test_a_run_says_what_it_will_ask(capsys):
     with Service("png") as service:
         assert main(command(service.url, "run", 2, 20)) == 0
-    assert "will get up to 44 requests of one image each, at most 4 at once" in capsys.readouterr().err
+    assert "will get up to 108 requests of one image each, at most 4 at once" in capsys.readouterr().err
 
 
 def test_credentials_reach_the_service_and_nothing_else(monkeypatch, capsys):

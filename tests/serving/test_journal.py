@@ -118,4 +118,4 @@ def test_an_outage_loses_no_answer(protocol, no_plots, capsys):
         (_, whole), (status, before), (_, after) = asked("whole"), asked("run", 40), asked("run")
     assert status == 1 and "run the same command again" in capsys.readouterr().err
     assert Path("run/records.csv").read_bytes() == Path("whole/records.csv").read_bytes()
-    assert before + after == whole + OPENING_ROWS + 4
+    assert before + after == whole + OPENING_ROWS

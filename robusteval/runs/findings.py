@@ -1,0 +1,89 @@
+"""What a test learns besides its records: the outcome of its opening check, and the warnings on its way."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from robusteval.engine.batch import NearChanceWarning
+from robusteval.errors import InputError, RobustevalWarning
+from robusteval.runs.files import read_json, write_json
+
+FOLDER, _FILES = "findings", "[0-9]*.json"
+MOST_WARNINGS = 20
+
+
+@dataclass
+class Findings:
+    check_rows: int = 0
+    """Those of the opening check, which count as no queries."""
+    varies: bool | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class FindingsLog:
+    """One process's findings. Once it has a run folder, they are kept in a file of that process's own."""
+
+    def __init__(self) -> None:
+        self.own, self.is_checked = Findings(), False
+        self._path: Path | None = None
+        self._saved = repr(self.own)
+
+    def keep_in(self, run_folder: Path, rank: int) -> None:
+        """A run that is resumed goes by its first check."""
+        self._path = run_folder / FOLDER / f"{rank}.json"
+        earlier, stored = read_findings(run_folder), _read(self._path) if self._path.is_file() else Findings()
+        self.own = Findings(stored.check_rows, earlier.varies, _once(stored.warnings + self.own.warnings))
+        self.is_checked, self._saved = earlier.check_rows > 0, repr(stored)
+
+    def note_check(self, rows: int, *, varies: bool | None) -> None:
+        self.own.check_rows, self.own.varies, self.is_checked = rows, varies, True
+        self._save()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        RobustevalWarning.listeners.append(self._note)
+        try:
+            yield
+        finally:
+            RobustevalWarning.listeners.remove(self._note)
+        self._save()
+
+    def _note(self, warning: RobustevalWarning) -> None:
+        if not isinstance(warning, NearChanceWarning):  # A report judges that by all of its records.
+            self.own.warnings = _once([*self.own.warnings, str(warning)])
+
+    def _save(self) -> None:
+        if self._path is not None and repr(self.own) != self._saved:
+            write_json(self._path, vars(self.own))
+            self._saved = repr(self.own)
+
+
+def read_findings(run_folder: Path) -> Findings:
+    """Of all processes together."""
+    parts = [_read(path) for path in sorted((run_folder / FOLDER).glob(_FILES))]
+    return Findings(
+        sum(part.check_rows for part in parts),
+        max((part.varies for part in parts if part.varies is not None), default=None),
+        _once([text for part in parts for text in part.warnings]),
+    )
+
+
+def discard_findings(run_folder: Path) -> None:
+    for path in (run_folder / FOLDER).glob(_FILES):
+        path.unlink(missing_ok=True)
+
+
+def _read(path: Path) -> Findings:
+    content = read_json(path)
+    try:
+        varies = None if content["varies"] is None else bool(content["varies"])
+        return Findings(int(content["check_rows"]), varies, [str(text) for text in content["warnings"]])
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged. Restore or delete it.") from error
+
+
+def _once(texts: list[str]) -> list[str]:
+    return list(dict.fromkeys(texts))[:MOST_WARNINGS]
