@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import as_pool
+from robusteval.engine.replay import Journal, clean_predictions
 from robusteval.engine.result import IS_TARGET, MISCLASSIFIED, AttackResult, Outcome, measure_outcomes
 from robusteval.engine.targets import given_targets, random_targets
 from robusteval.errors import InputError, RobustevalWarning
@@ -64,9 +65,14 @@ class PlacedBatch:
             )
         self.predictions: list[int] = []
 
-    def classify(self, batch_size: int) -> dict[int, Outcome]:
+    def classify(self, batch_size: int, journal: Journal | None = None) -> dict[int, Outcome]:
         """Make the free clean prediction, and return the outcomes of the images that are not to be attacked."""
-        self.predictions = self.oracle.predict(self.originals, self.names, batch_size)
+        if journal is None:
+            self.predictions = self.oracle.predict(self.originals, self.names, batch_size)
+        else:
+            self.predictions = clean_predictions(
+                self.oracle, self.originals, self.names, batch_size, journal, seen_to_vary=self.settings.seen_to_vary
+            )
         classes = self.oracle.classes
         check_in_range(self.labels, classes, "labels")
         check_in_range(self.targets or [], classes, "targets")

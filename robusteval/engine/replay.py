@@ -6,10 +6,9 @@ known by a key made from its content: one that the journal holds is answered fro
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -23,9 +22,9 @@ from robusteval.errors import RobustevalWarning
 Ask = Callable[[Tensor], Tensor]
 """From rows to their float labels."""
 
-IN_BATCH, ALONE, WITNESS = 1, 2, 3
+IN_BATCH, ALONE, WITNESS, CLEAN = 1, 2, 3, 4
 """Added to a key, to keep the kinds of entry apart."""
-WITNESS_TOLERANCE = 0.01
+WITNESSES, WITNESS_TOLERANCE = 4, 0.01
 
 
 class Journal(Protocol):
@@ -65,28 +64,33 @@ class Question:
         return torch.from_numpy(self._labels).to(rows.device)
 
 
-@contextlib.contextmanager
-def witnessed(oracle: Oracle, originals: Tensor, journal: Journal | None) -> Iterator[None]:
-    """Around the clean predictions. They show, at no cost, what a fingerprint misses: edited code, a new deployment."""
-    witnesses: list[float] = []
-    oracle.witnesses = None if journal is None else witnesses
-    try:
-        yield
-    finally:
-        oracle.witnesses = None
-    if journal is not None and not (oracle.draws_random_numbers or oracle.conventions.randomised):
-        _compare(journal, row_keys(originals) + WITNESS, np.array(witnesses[: len(originals)], np.float32))
+def clean_predictions(
+    oracle: Oracle, originals: Tensor, names: list[str], batch_size: int, journal: Journal, *, seen_to_vary: bool | None
+) -> list[int]:
+    """A few that the journal holds are asked again. They show what a fingerprint misses: new code, a new deployment."""
 
+    def asked(rows: NDArray[np.intp]) -> tuple[list[int], NDArray[np.float32]]:
+        images, oracle.witnesses = originals[torch.from_numpy(rows).to(originals.device)], []
+        try:
+            found = oracle.predict(images, [names[row] for row in rows], batch_size)
+            return found, np.array(oracle.witnesses[: len(rows)], np.float32)
+        finally:
+            oracle.witnesses = None
 
-def _compare(journal: Journal, keys: NDArray[np.int64], now: NDArray[np.float32]) -> None:
-    before = journal.recall(keys)
-    known = ~np.isnan(before)
-    if 2 * np.isclose(before[known], now[known], WITNESS_TOLERANCE, 0).sum() < known.sum():
-        message = "The model's outputs are not what they were before the interruption, so the journal is dropped."
-        warnings.warn(message, RobustevalWarning, stacklevel=2)
-        journal.forget()
-        known[:] = False
-    journal.note(keys[~known], now[~known])
+    keys = row_keys(originals)
+    labels, witnesses = journal.recall(keys + CLEAN), journal.recall(keys + WITNESS)
+    is_open = np.isnan(labels + witnesses)
+    if len(sample := np.flatnonzero(~is_open)[:WITNESSES]):
+        alike = np.isclose(witnesses[sample], asked(sample)[1], WITNESS_TOLERANCE, 0)
+        if alike.mean() < 0.5 and not oracle.is_randomised(seen_to_vary):
+            message = "The model's outputs are not what they were before the interruption, so the journal is dropped."
+            warnings.warn(message, RobustevalWarning, stacklevel=2)
+            journal.forget()
+            is_open[:] = True
+    if len(rest := np.flatnonzero(is_open)):
+        labels[rest], witnesses[rest] = asked(rest)
+        journal.note(np.r_[keys[rest] + CLEAN, keys[rest] + WITNESS], np.r_[labels[rest], witnesses[rest]])
+    return [int(label) for label in labels]
 
 
 def row_keys(rows: Tensor) -> NDArray[np.int64]:

@@ -18,7 +18,7 @@ from robusteval.engine.finish import Requests, attack_and_confirm
 from robusteval.engine.ledger import Ledger, curve_queries
 from robusteval.engine.oracle import eval_mode
 from robusteval.engine.overlap import scheduler_for
-from robusteval.engine.replay import Journal, witnessed
+from robusteval.engine.replay import Journal
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
 from robusteval.engine.scheduler import Job, Progress
 from robusteval.engine.targets import image_seeds
@@ -89,8 +89,7 @@ def attack_batch(
     )
     networks = tuple(method.networks(tuple(originals.shape[1:])).values())
     with oracle.ready(), eval_mode(networks):
-        with witnessed(oracle, originals, journal):
-            outcomes = placed.classify(rows)
+        outcomes = placed.classify(rows, journal)
         if progress:
             progress(0, len(outcomes) * settings.queries)
         if len(outcomes) < len(batch):

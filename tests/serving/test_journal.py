@@ -61,6 +61,16 @@ def test_the_batch_size_may_change_and_confirmations_are_kept():
     assert first.rows + second.rows <= unbroken.rows + OPENING_ROWS
 
 
+def test_only_a_few_originals_of_a_large_batch_are_asked_again():
+    images, labels = dark_and_light(12)
+    labels[9] = 1 - labels[9]
+    whole = saved_run("whole", unbroken := Frail(), (images, labels), batch_size=12)
+    with pytest.raises(OSError, match="stopped"):
+        saved_run("run", first := Frail(len(unbroken.batches) - 15), (images, labels), batch_size=12)
+    assert saved_run("run", second := Frail(), (images, labels), batch_size=12).records == whole.records
+    assert first.rows + second.rows == unbroken.rows + 4
+
+
 def test_other_candidates_are_asked_live():
     stopped(12)
     assert saved_run("run", Frail(), IMAGES, seed=1).records == saved_run("whole", Frail(), IMAGES, seed=1).records
