@@ -11,6 +11,7 @@ from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.drift.guide import Guide
 from robusteval.attacks.drift.guided_probes import GuidedEstimate
 from robusteval.attacks.drift.guided_starts import GuidedStart
+from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.search import drift, finish
 from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
@@ -19,6 +20,8 @@ from robusteval.attacks.steps.networks import as_list, listed_networks
 from robusteval.errors import InputError
 
 DEFAULT_GUIDE = "timm/resnet18.a1_in1k"
+TARGETED_WEIGHT = 2.0
+"""Hundreds of steps went into a targeted start, so answers turn it more slowly."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,13 +49,17 @@ class GuidedDrift(Attack):
 
     def search(self, task: Task) -> Steps[None]:
         guides = [Guide(network, task.image) for network in listed_networks(self, "guide")]
-        shape = Shape(task, self.keep or _default_keep(task), keep_adapts=False, by_pixel=self.by_pixel)
-        if (start := (yield from GuidedStart(task, guides, shape).search())) is None:
+        shaped = functools.partial(Shape, task, self.keep or _default_keep(task), by_pixel=self.by_pixel)
+        shape, pace = shaped(keep_adapts=False), GUIDED_PACE
+        starts = GuidedStart(task, guides, shape)
+        if (start := (yield from starts.search())) is None:
             return
-        # A targeted start is dense, and far.
-        pace = dataclasses.replace(GUIDED_PACE, sparse_from=0.65) if task.targeted else GUIDED_PACE
+        if not starts.is_sparse:  # The guide has not found the way, so entries are dropped as slowly as blindly.
+            shape, pace = shaped(keep_adapts=self.keep is None), dataclasses.replace(pace, sparse_from=Pace.sparse_from)
         guided = functools.partial(GuidedEstimate, task, guides)
-        walker = Walker(task, shape, pace, guided, start, 1.0)
+        walker = Walker(
+            task, shape, pace, guided, start, TARGETED_WEIGHT if task.targeted and starts.is_sparse else 1.0
+        )
         probes = max(2, min(self.probes, task.slice_rows - 1))
         yield from drift(task, walker, Turns(task, walker, pace, guided, probes))
         yield from finish(task, walker, keep_adapts=self.keep is None)

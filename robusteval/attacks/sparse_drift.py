@@ -56,5 +56,7 @@ class SparseDrift(Attack):
 
 def _default_keep(task: Task) -> float:
     # In L∞ a kept entry cannot grow to make up for a dropped one. A chosen class is farther, so entries hit 0 or 1.
-    more = 1.8 if task.norm == "linf" or task.targeted else 1.0
+    if task.norm == "linf":
+        return 1.0
+    more = 1.8 if task.targeted else 1.0
     return more * min(0.28, 0.148 * scale(task))

@@ -14,7 +14,8 @@ from robusteval.attacks.base import Task
 from robusteval.pixels import LEVELS
 
 KEPT_ENERGY = 0.7
-LINF_SHARPNESS = 2.0
+LINF_SHARPNESS, LAST_SHARPNESS = 2.0, 8.0
+SIGN_DOUBT = 1.0
 LEAST_ROOM = 0.25
 """Relative to a typical kept entry."""
 BLOCKED_WEIGHT = 0.35
@@ -43,6 +44,7 @@ class Shape:
             self._floor, self._ceiling = (self.origin > room) * -1e6, (self.origin < 1 - room) * 1e6
             self._floor, self._ceiling = self._floor * self._open, self._ceiling * self._open
         self.aim(normal)
+        self._sharpness = LINF_SHARPNESS * (LAST_SHARPNESS / LINF_SHARPNESS) ** sparsity
         kept = round(self._units * (self._least_kept / self._units) ** min(1.0, sparsity))
         sizes = self._sizes().cpu().numpy()
         if self._keep_adapts:  # A model that looks at every pixel alike is not forced to be sparse.
@@ -64,7 +66,7 @@ class Shape:
         if self._task.norm == "l2":
             return self.origin.addcdiv(sparse, vector_norm(sparse).add_(self._tiny), value=radius).clamp_(0, 1)
         typical = sparse.abs().sum() / sparse.count_nonzero().clamp_min(1)
-        flattened = sparse.mul_(LINF_SHARPNESS / typical.clamp_min(1e-12)).clamp_(-1, 1)
+        flattened = sparse.mul_(self._sharpness / typical.clamp_min(1e-12)).clamp_(-1, 1)
         return self.origin.add(flattened, alpha=radius).clamp_(0, 1)
 
     def unblocked_weights(self) -> Tensor:
@@ -72,6 +74,10 @@ class Shape:
 
     def hinges_on_rounding(self, radius: float) -> bool:
         return self._task.eight_bit and self._task.norm == "l2" and self._typical_entry(radius) < FEW_LEVELS / LEVELS
+
+    def unsure_signs(self, doubt: Tensor) -> Tensor:
+        """In L∞ only an entry's sign counts. High for entries whose sign could still be wrong."""
+        return (self.direction / (doubt + self._tiny)).square_().mul_(-SIGN_DOUBT).exp_().add_(DECIDED_WEIGHT)
 
     def undecided_weights(self, radius: float, doubt: Tensor) -> Tensor:
         """High for entries that could still round either way. `doubt` is an entry's error in the direction."""

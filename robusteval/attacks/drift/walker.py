@@ -19,6 +19,8 @@ from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
 from robusteval.pixels import round_to_levels, unit
 
+SIGNS_FROM = 2
+
 
 class Estimate(Protocol):
     """A source of probes, with what their answers have taught it about the boundary's normal."""
@@ -65,7 +67,8 @@ class Walker:
             candidates, length = self._around_centre(probes.mul_(weights), progress, first=number == 0)
             answers = (yield candidates.view(-1, *self._task.image.shape)).numpy()
             # The count of kept entries is exact only in a set's first round.
-            if answers[0] and number == 0 and progress >= self._pace.sparse_from:
+            fit = self._rounds(progress) or not self._task.eight_bit
+            if answers[0] and number == 0 and progress >= self._pace.sparse_from and fit:
                 self._name(candidates[0])
             self._turn_and_steer(candidates, answers, length)
             if self._radius.lost and self._task.best is not None:
@@ -94,6 +97,10 @@ class Walker:
     def _centre(self) -> Tensor:
         return self._shape.image_at(self.radius)
 
+    def _rounds(self, progress: float) -> bool:
+        """Not in L∞, where all entries would jump a level at once."""
+        return self._task.eight_bit and self._task.norm == "l2" and progress >= self._pace.round_from
+
     def _probe_weights(self, progress: float) -> Tensor | float:
         """Probes go where an answer can still change the example."""
         if progress == 0:  # The start says little about which way an entry wants to go.
@@ -102,6 +109,8 @@ class Walker:
         deciding = progress >= self._pace.decide_from and self._shape.hinges_on_rounding(self.radius)
         if deciding and (doubt := self._estimate.doubt()) is not None:
             weights *= self._shape.undecided_weights(self.radius, doubt)
+        if self._task.norm == "linf" and progress >= SIGNS_FROM and (doubt := self._estimate.doubt()) is not None:
+            weights *= self._shape.unsure_signs(doubt)
         return weights
 
     def _around_centre(self, probes: Tensor, progress: float, *, first: bool) -> tuple[Tensor, float]:
@@ -110,7 +119,7 @@ class Walker:
         if first:  # These change little within a set, and measuring them waits for the device.
             self._wanted = self._pace.probe_share(progress) * float(torch.dist(centre, self._shape.origin))
             self._typical, self._set_radius = _typical_length(probes), self.radius
-        if progress >= self._pace.round_from and self._task.eight_bit:
+        if self._rounds(progress):
             centre = round_to_levels(centre)
         reach = max(self._wanted * self._radius.caution * self.radius / self._set_radius, self._task.probe_floor)
         # Only the part of a probe across the present estimate can tell something new.
