@@ -30,7 +30,7 @@ from robusteval.records import Record, clean_counts, make_records, summarise
 from robusteval.runs.findings import FindingsLog
 from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import Settings
-from robusteval.whitebox.reference import reference_batch
+from robusteval.whitebox.reference import check_gradients, reference_batch
 
 COMPARED_ROWS = 4
 
@@ -161,9 +161,11 @@ def evaluate(
             result = reference_batch(model, batch, settings)
             reference = result if settings.reference else None
         else:
-            # First, so that a model without gradients is refused before hours of queries.
-            reference = reference_batch(model, batch, settings) if settings.reference else None
+            if settings.reference:
+                check_gradients(model, batch.images)
             result = attack_batch(model, batch, with_networks(settings, model, batch.images), pool, progress, journal)
+            found = dataclasses.replace(batch, starts=result.adversarial)
+            reference = reference_batch(model, found, settings) if settings.reference else None
     return make_records(result, batch, settings, reference), result.adversarial
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -40,6 +41,11 @@ def is_eight_bit(images: Tensor) -> Tensor:
     slack = max(torch.finfo(images.dtype).eps / 2, 1.5e-7)
     exact = images.float()
     return (round_to_levels(exact) - exact).abs().flatten(1).amax(1) <= slack
+
+
+def is_large(shape: Sequence[int]) -> bool:
+    """Past 64×64, a few thousand blind queries learn little about an image."""
+    return shape[-2] * shape[-1] > 64 * 64
 
 
 def lengths(perturbations: Tensor, norm: str) -> Tensor:

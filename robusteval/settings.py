@@ -19,7 +19,7 @@ QUANTIZE_MODES = ("auto", "off", "queries")
 ACCELERATE_MODES = ("auto", "on", "off", "compile")
 WHITE_BOX = "white-box"
 WHITE_BOX_NORMS = ("l2", "linf")
-WHITE_BOX_OPTIONS = ("steps", "classes")
+WHITE_BOX_OPTIONS = ("steps", "classes", "restarts")
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _white_box(asked: Settings, norm: str | None) -> Settings:
     for name, value in asked.attack_options.items():
         if name not in WHITE_BOX_OPTIONS:
             raise InputError(f"The white-box reference has no option '{name}'. {choices(name, WHITE_BOX_OPTIONS)}")
-        check_count(value, name)
+        check_count(value, name, least=0 if name == "restarts" else 1)
     return dataclasses.replace(asked, norm=norm or "l2", queries=0, quantize="off")
 
 

@@ -18,6 +18,7 @@ from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
 from robusteval.attacks.drift.walker import Walker
 from robusteval.attacks.steps.networks import as_list, listed_networks
 from robusteval.errors import InputError
+from robusteval.pixels import is_large
 
 DEFAULT_GUIDE = "timm/resnet18.a1_in1k"
 TARGETED_WEIGHT = 2.0
@@ -67,4 +68,4 @@ class GuidedDrift(Attack):
 
 def _default_keep(task: Task) -> float:
     # In L∞ a kept entry cannot grow to make up for a dropped one.
-    return (0.14 if task.image[0].numel() > 64 * 64 else 0.24) * (3 if task.norm == "linf" else 1)
+    return (0.14 if is_large(task.image.shape) else 0.24) * (3 if task.norm == "linf" else 1)

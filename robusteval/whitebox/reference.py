@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
@@ -16,12 +15,15 @@ from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
 from robusteval.engine.run import checked_call
 from robusteval.forms.answers import ABSTAINED, Model
 from robusteval.forms.batch import Batch
-from robusteval.perturbations import movable, scaled_to
-from robusteval.pixels import lengths, unit
+from robusteval.pixels import is_large
 from robusteval.settings import WHITE_BOX, Settings
+from robusteval.whitebox.descent import Descent
 from robusteval.whitebox.gradients import input_gradient
 
 STEPS, CLASSES = 100, 4
+RESTARTS, LARGE_IMAGE_RESTARTS, RESTART_CLASSES = 10, 2, 9
+AGREEMENT = 0.002
+"""A restart that ends this near to the best shows that the start does not matter, and is the image's last."""
 MARGINS = (1.0001, 1.001, 1.01, 1.1)
 """A perturbation grows by these until it is confirmed. The shorter it is, the more a float's error matters."""
 
@@ -38,18 +40,25 @@ def run_reference(
     classes: int = CLASSES,
     indices: Any = None,
     names: list[str] | None = None,
+    restarts: int | None = None,
+    starts: Any = None,
+    mask: Any = None,
 ) -> AttackResult:
     """Descend towards each of the `classes` likeliest wrong classes for `steps` steps, and keep the closest example.
 
+    Then refine `starts`, and begin again from noise, up to `restarts` times: by default 10, or 2 past 64×64.
     The other arguments are those of `run_attack`. Examples are floats, and no queries are counted.
     """
-    options = {"steps": steps, "classes": classes}
+    options = {"steps": steps, "classes": classes} | ({} if restarts is None else {"restarts": restarts})
     return reference_batch(model, *checked_call(locals() | {"attack": WHITE_BOX, "attack_options": options}))
 
 
 def reference_batch(model: Model, given: Batch, settings: Settings) -> AttackResult:
     """Beside a hard-label attack, the reference runs with its default options."""
-    options = {"steps": STEPS, "classes": CLASSES} | ({} if settings.method else settings.attack_options)
+    restarts = LARGE_IMAGE_RESTARTS if is_large(given.images.shape) else RESTARTS
+    options = {"steps": STEPS, "classes": CLASSES, "restarts": restarts} | (
+        {} if settings.method else settings.attack_options
+    )
     batch = PlacedBatch(model, given, dataclasses.replace(settings, quantize="off"))
     oracle = batch.oracle
     rows = default_rows(batch.originals.shape[1:].numel(), oracle.device)
@@ -58,9 +67,7 @@ def reference_batch(model: Model, given: Batch, settings: Settings) -> AttackRes
         open_positions = [at for at in range(len(batch.labels)) if at not in outcomes]
         for start in range(0, len(open_positions), rows):
             group = open_positions[start : start + rows]
-            originals, true = batch.originals[group], [batch.labels[at] for at in group]
-            wanted = None if batch.targets is None else [batch.targets[at] for at in group]
-            deltas = _closest(oracle, originals, true, wanted, settings.norm, **options)
+            deltas = _closest(batch, group, **options)
             outcomes |= {at: _confirmed(batch, at, delta) for at, delta in zip(group, deltas, strict=True)}
         return batch.result(outcomes, [])
 
@@ -74,42 +81,31 @@ def _confirmed(batch: PlacedBatch, at: int, delta: Tensor) -> Outcome:
     return Outcome(NOT_FOUND, f"The gradients led to no example for image {batch.names[at]}.")
 
 
-def _closest(
-    oracle: Oracle, originals: Tensor, labels: list[int], targets: list[int] | None, norm: str, steps: int, classes: int
-) -> Tensor:
-    with torch.inference_mode(False):  # Autograd keeps these indices.
-        true = torch.tensor(labels, device=originals.device)[:, None]
-        scores, _ = input_gradient(oracle, originals, lambda scores: scores)
-        if targets is None:
-            ranked = scores.scatter(1, true, -math.inf).topk(min(classes, scores.shape[1] - 1)).indices
-        else:
-            ranked = torch.tensor(targets, device=originals.device)[:, None]
-        rivals = ranked.split(1, dim=1)
-    best, best_distance = torch.zeros_like(originals), originals.new_full((len(originals),), math.inf)
-    for rival in rivals:
+def _closest(batch: PlacedBatch, group: list[int], steps: int, classes: int, restarts: int) -> Tensor:
+    given, originals = batch.given, batch.originals[group]
+    wanted = torch.tensor([(batch.targets or batch.labels)[at] for at in group], device=originals.device)
+    masks = None if given.masks is None else given.masks[group]
+    descent = Descent(batch.oracle, originals, wanted, batch.targeted, batch.settings.norm, masks)
+    rows, ranked = torch.arange(len(group), device=originals.device), descent.rivals(max(classes, RESTART_CLASSES))
+    for rivals in ranked.T[:classes]:
+        descent.run(rows, rivals, steps)
+    if given.starts is not None:
+        deltas = given.starts[group].to(originals) - originals
+        if len(moved := rows[deltas.flatten(1).abs().amax(1) > 1e-6]):
+            descent.run(moved, descent.rivals(1, deltas)[moved, 0], steps, deltas[moved])
+    noise = torch.Generator().manual_seed(batch.settings.seed % 2**63)
+    for restart in range(restarts):
+        before, rivals = descent.distance[rows], ranked[rows, restart // 2 % ranked.shape[1]]
+        if restart % 2 == 0:
+            rivals = descent.best_class[rows].where(before.isfinite(), rivals)
+        reached = descent.run(rows, rivals, steps, descent.random_start(rows, noise), noise)
+        if restart == 0 and not len(rows := rows[~((reached / before - 1).abs() < AGREEMENT)]):
+            break
+    return descent.best
 
-        def lead(scores: Tensor, rival: Tensor = rival) -> Tensor:
-            other = scores.gather(1, true) if targets is None else scores.scatter(1, rival, -math.inf).amax(1, True)
-            return (scores.gather(1, rival) - other)[:, 0].float()
 
-        delta, radius = torch.zeros_like(originals), None
-        for step in range(steps):
-            scores, gradient = input_gradient(oracle, originals + delta, lead)
-            fooled = scores.argmax(1) != true[:, 0] if targets is None else scores.argmax(1) == rival[:, 0]
-            distance = lengths(delta, norm)
-            closer = fooled & (distance < best_distance)
-            best[closer], best_distance[closer] = delta[closer], distance[closer]
-            fade = (1 + math.cos(math.pi * step / steps)) / 2
-            gradient = movable(gradient, originals)
-            if radius is None:  # Where a linear model would cross; a flat gradient must not send it far away.
-                slope = lengths(gradient, "l2") if norm == "l2" else gradient.abs().sum((1, 2, 3))
-                farthest = 0.1 * math.sqrt(originals[0].numel()) if norm == "l2" else 0.2
-                radius = (lead(scores).abs() / slope.clamp_min(1e-12)).clamp(1e-4, farthest)
-            else:
-                radius = radius * (1.002 + 0.12 * fade) ** (1 - 2 * fooled.float())
-            direction = unit(gradient) if norm == "l2" else gradient.sign()
-            stride = radius * (1.0 if step == 0 else 0.02 + 0.6 * fade)
-            delta = delta + stride.view(-1, 1, 1, 1) * direction
-            edge = radius.view(-1, 1, 1, 1)
-            delta = scaled_to(delta if norm == "l2" else delta.clamp(-edge, edge), originals, radius, norm)
-    return best
+def check_gradients(model: Model, images: Tensor) -> None:
+    """So that a model without them is refused before hours of queries."""
+    oracle = Oracle(model, images)
+    with oracle.ready():
+        input_gradient(oracle, images[:1].to(oracle.device, torch.float32), lambda scores: scores)

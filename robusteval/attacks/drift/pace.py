@@ -18,6 +18,8 @@ class Pace:
     """From here it is as sparse as it will be. Earlier, the estimate cannot yet say which entries matter."""
     decide_from: float = 0.7
     """From here, probes favour the entries that could still round either way."""
+    signs_from: float = 0.3
+    """From here, probes in L∞ favour the entries whose sign is still in doubt."""
     first_gain: float = 0.15
     least_gain: float = 0.004
     most_gain: float = 0.3

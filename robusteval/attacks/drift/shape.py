@@ -15,7 +15,6 @@ from robusteval.pixels import LEVELS
 
 KEPT_ENERGY = 0.7
 LINF_SHARPNESS, LAST_SHARPNESS = 2.0, 8.0
-SIGN_DOUBT = 1.0
 LEAST_ROOM = 0.25
 """Relative to a typical kept entry."""
 BLOCKED_WEIGHT = 0.35
@@ -77,7 +76,7 @@ class Shape:
 
     def unsure_signs(self, doubt: Tensor) -> Tensor:
         """In L∞ only an entry's sign counts. High for entries whose sign could still be wrong."""
-        return (self.direction / (doubt + self._tiny)).square_().mul_(-SIGN_DOUBT).exp_().add_(DECIDED_WEIGHT)
+        return (self.direction / (doubt + self._tiny)).square_().mul_(-2).exp_().add_(DECIDED_WEIGHT / 2)
 
     def undecided_weights(self, radius: float, doubt: Tensor) -> Tensor:
         """High for entries that could still round either way. `doubt` is an entry's error in the direction."""

@@ -19,8 +19,6 @@ from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
 from robusteval.pixels import round_to_levels, unit
 
-SIGNS_FROM = 2
-
 
 class Estimate(Protocol):
     """A source of probes, with what their answers have taught it about the boundary's normal."""
@@ -109,7 +107,11 @@ class Walker:
         deciding = progress >= self._pace.decide_from and self._shape.hinges_on_rounding(self.radius)
         if deciding and (doubt := self._estimate.doubt()) is not None:
             weights *= self._shape.undecided_weights(self.radius, doubt)
-        if self._task.norm == "linf" and progress >= SIGNS_FROM and (doubt := self._estimate.doubt()) is not None:
+        if (
+            self._task.norm == "linf"
+            and progress >= self._pace.signs_from
+            and (doubt := self._estimate.doubt()) is not None
+        ):
             weights *= self._shape.unsure_signs(doubt)
         return weights
 
