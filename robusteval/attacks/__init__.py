@@ -2,16 +2,20 @@
 
 import sys
 
+from robusteval.attacks.adba import Adba
+from robusteval.attacks.auto import Auto
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.bayes import Bayes
 from robusteval.attacks.boundary import Boundary
 from robusteval.attacks.cgba import Cgba
+from robusteval.attacks.geoda import GeoDA
 from robusteval.attacks.guessing_smart import GuessingSmart
 from robusteval.attacks.guided_drift import GuidedDrift
 from robusteval.attacks.hop_skip_jump import HopSkipJump
 from robusteval.attacks.lp_efficient import LpEfficient
 from robusteval.attacks.opt import Opt
 from robusteval.attacks.pars_opt import ParsOpt
+from robusteval.attacks.pointwise import Pointwise
 from robusteval.attacks.rays import RayS
 from robusteval.attacks.registry import ATTACKS, make_attack
 from robusteval.attacks.sign_opt import SignOpt
@@ -28,6 +32,7 @@ ATTACKS |= {
     for kind in (
         SparseDrift,
         GuidedDrift,
+        Auto,
         LpEfficient,
         SignOpt,
         Opt,
@@ -38,8 +43,11 @@ ATTACKS |= {
         HopSkipJump,
         Cgba,
         Ttba,
+        GeoDA,
         RayS,
+        Adba,
         SparseEvo,
+        Pointwise,
     )
 }
 # Released import paths.
@@ -47,16 +55,20 @@ sys.modules |= {f"{__name__}.starts": starts, f"{__name__}.unimportance": unimpo
 
 __all__ = [
     "ATTACKS",
+    "Adba",
     "Attack",
+    "Auto",
     "Bayes",
     "Boundary",
     "Cgba",
+    "GeoDA",
     "GuessingSmart",
     "GuidedDrift",
     "HopSkipJump",
     "LpEfficient",
     "Opt",
     "ParsOpt",
+    "Pointwise",
     "RayS",
     "SignOpt",
     "SparseDrift",

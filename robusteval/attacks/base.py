@@ -58,6 +58,8 @@ class Task:
     """The example from before a sparsifying stage, for the records."""
     mask: Tensor | None = None
     """Like `image`: true where it may change. The engine resets all else, so a probe outside it is wasted."""
+    normal: Tensor | None = None
+    """A search may leave its estimate of the boundary's normal here, for the one after it."""
     search: str = ""
     """An attack that runs several searches names the one that found its result."""
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +11,9 @@ from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.steps.asking import ask
-from robusteval.attacks.steps.starts import find_start, first_adversarial
+from robusteval.attacks.steps.starts import find_start, first_adversarial, salt_and_pepper
 
 Mask = NDArray[np.bool_]
-DENSITY_STEPS = 109
 STALL_LIMIT = 300
 
 
@@ -41,12 +39,12 @@ class SparseEvo(Attack):
 
     def search(self, task: Task) -> Steps[None]:
         while True:  # Bits are only ever cleared, so a stalled population is done for: begin another.
-            start = yield from find_start(task, _salt_and_pepper(task, 1.0))
+            start = yield from find_start(task, salt_and_pepper(task, 1.0))
             if start is None:
                 return
             if not task.targeted:
                 density = task.distance(start) / task.image[0].numel()
-                sparser = yield from first_adversarial(task, _salt_and_pepper(task, density))
+                sparser = yield from first_adversarial(task, salt_and_pepper(task, density))
                 start = start if sparser is None else sparser
             yield from self._evolve(task, start)
 
@@ -85,9 +83,3 @@ class SparseEvo(Attack):
 def _clear(task: Task, mask: Mask, count: int) -> Mask:
     mask[task.random.permutation(np.flatnonzero(mask))[:count]] = False
     return mask
-
-
-def _salt_and_pepper(task: Task, densest: float) -> Iterator[Tensor]:
-    for step in range(1, DENSITY_STEPS + 1):
-        half, draw = densest * step / DENSITY_STEPS / 2, task.rand(*task.image.shape[1:])
-        yield task.image.masked_fill(draw < half, 0.0).masked_fill_(draw > 1 - half, 1.0)

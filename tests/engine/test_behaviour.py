@@ -247,7 +247,7 @@ IMAGES, LABELS = dark_and_light(2)
         ({"targets": [0, 0]}, "image 0 is its true label"),
         ({"targets": "any"}, "give 'random'"),
         ({"attack": "sign_opt"}, "Did you mean 'sign-opt'"),
-        ({"attack": "rays", "norm": "l2"}, "These do: sparse-drift, guided-drift, lp-efficient"),
+        ({"attack": "rays", "norm": "l2"}, "These do: sparse-drift, guided-drift, auto, lp-efficient"),
         ({"norm": "l1"}, "Unknown norm"),
         ({"queries": 0}, "at least 1"),
         ({"queries": 1.5}, "whole number"),

@@ -13,8 +13,8 @@ from robusteval.attacks.steps.asking import name_smallest, round_example
 START_WEIGHT = 0.36
 ROUNDS_PER_SET = 6
 FINISH_BISECTIONS, TRIM_BISECTIONS = 8, 6
-PRICE = 1.01
-"""The finish gives up this much distance for sparsity. The search itself has paid about as much."""
+PRICE = {"l2": 1.01, "linf": 1.02}
+"""The finish gives up this much distance for sparsity. In L2 the search itself has paid about as much."""
 WORST_SPARSE_COST = 1.35
 
 
@@ -27,6 +27,7 @@ def drift(task: Task, walker: Walker, probes: Callable[[], int]) -> Steps[None]:
         rounds = min(left, max(1, min(ROUNDS_PER_SET, task.budget // (12 * round_size))))
         all_rounds = total // round_size
         yield from walker.advance(rounds, round_size - 1, 1 - left / all_rounds, rounds / all_rounds)
+        task.normal = walker.direction.view_as(task.image)
 
 
 def finish(task: Task, walker: Walker, *, keep_adapts: bool) -> Steps[None]:
@@ -42,7 +43,7 @@ def finish(task: Task, walker: Walker, *, keep_adapts: bool) -> Steps[None]:
         else:
             task.result = closest
     if keep_adapts and task.result is not None:
-        yield from trim(task, task.result, walker.direction, PRICE, TRIM_BISECTIONS)
+        yield from trim(task, task.result, walker.direction, PRICE[task.norm], TRIM_BISECTIONS)
 
 
 def scale(task: Task) -> float:

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.steps.asking import ask
+from robusteval.attacks.steps.asking import ask, longest_within
 from robusteval.pixels import LEVELS
 
 LEAST_SHARE = 0.25
-SCALE_BISECTIONS = 9
 
 
 def trim(task: Task, example: Tensor, direction: Tensor, price: float, bisections: int) -> Steps[None]:
@@ -30,20 +29,7 @@ def trim(task: Task, example: Tensor, direction: Tensor, price: float, bisection
         if not 1 <= count < enough:
             return
         kept = torch.where(delta.abs() > float(sizes[count]), delta, 0).view_as(example)
-        if (yield from ask(candidate := _longest_within(task, kept, allowed))):
+        if (yield from ask(candidate := longest_within(task, kept, allowed))):
             task.result, enough = candidate, count
         else:
             too_few = count
-
-
-def _longest_within(task: Task, delta: Tensor, allowed: float) -> Tensor:
-    """Clipping and rounding change a length, so the scale is searched for. It stays on the device."""
-    if task.norm == "linf":
-        reach = math.floor(allowed * LEVELS + 1e-3) / LEVELS if task.eight_bit else allowed
-        return task.valid(task.image + (2 * delta).clamp(-reach, reach))
-    low, high = delta.new_zeros(()) + 0.5, delta.new_zeros(()) + 2.0
-    for _ in range(SCALE_BISECTIONS):
-        middle = (low + high) / 2
-        fits = torch.dist(task.valid(task.image + middle * delta), task.image) <= allowed
-        low, high = middle.where(fits, low), high.where(fits, middle)
-    return task.valid(task.image + low * delta)

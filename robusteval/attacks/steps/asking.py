@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -10,7 +12,9 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.errors import InputError
-from robusteval.pixels import lengths, round_to_levels, unit
+from robusteval.pixels import LEVELS, lengths, round_to_levels, unit
+
+SCALE_BISECTIONS = 9
 
 T = TypeVar("T")
 Path = Callable[[float], Tensor]
@@ -45,6 +49,14 @@ def within(task: Task, limit: int, steps: Steps[T]) -> Steps[T | None]:
     finally:
         steps.close()
         task.budget = outer
+
+
+def until(steps: Steps[None], done: Callable[[], Steps[bool]]) -> Steps[None]:
+    """Run `steps`, and after each of its stacks `done`, which may make queries of its own."""
+    with contextlib.closing(steps), contextlib.suppress(StopIteration):
+        answer = yield next(steps)
+        while not (yield from done()):
+            answer = yield steps.send(answer)
 
 
 def slices(task: Task, count: int) -> Iterator[int]:
@@ -145,3 +157,17 @@ def round_example(task: Task, example: Tensor) -> Steps[None]:
     """Name an 8-bit adversarial image near `example` as the result. Untouched entries stay untouched."""
     path, scales = ray(task.image, example - task.image), (1.0, 1.02, 1.06, 1.2, 1.6, 3.0, 10.0, 100.0)
     yield from name_smallest(task, lambda scale: round_to_levels(path(scale)), 0.97, scales, 10)
+
+
+def longest_within(task: Task, delta: Tensor, allowed: float) -> Tensor:
+    """A valid image along `delta`, as near to `allowed` as clipping and rounding let it be, and no farther."""
+    if task.norm == "linf":
+        reach = math.floor(allowed * LEVELS + 1e-3) / LEVELS if task.eight_bit else allowed
+        return task.valid(task.image + reach * delta.sign())
+    scale = allowed / delta.norm().clamp_min(1e-20)
+    low, high = 0.5 * scale, 2 * scale
+    for _ in range(SCALE_BISECTIONS):  # On the device, so that nothing waits for it.
+        middle = (low + high) / 2
+        fits = torch.dist(task.valid(task.image + middle * delta), task.image) <= allowed
+        low, high = middle.where(fits, low), high.where(fits, middle)
+    return task.valid(task.image + low * delta)

@@ -13,6 +13,7 @@ from robusteval.attacks.steps.asking import ask
 from robusteval.attacks.steps.noise import coarse_noise
 
 POOL_TRIES = 20
+DENSITY_STEPS = 109
 
 
 def first_adversarial(task: Task, candidates: Iterable[Tensor]) -> Steps[Tensor | None]:
@@ -48,6 +49,12 @@ def uniform_noise(task: Task, count: int = 30) -> Iterator[Tensor]:
 
 def growing_noise(task: Task, step: float, count: int = 60) -> Iterator[Tensor]:
     return (task.image + step * size * task.noise(1)[0] for size in range(1, count + 1))
+
+
+def salt_and_pepper(task: Task, densest: float) -> Iterator[Tensor]:
+    for step in range(1, DENSITY_STEPS + 1):
+        half, draw = densest * step / DENSITY_STEPS / 2, task.rand(*task.image.shape[1:])
+        yield task.image.masked_fill(draw < half, 0.0).masked_fill_(draw > 1 - half, 1.0)
 
 
 def _anything(task: Task) -> Iterator[Tensor]:

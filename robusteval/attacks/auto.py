@@ -1,0 +1,125 @@
+"""Auto: several searches share one budget, and each hands its best example to the next."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from robusteval.attacks.base import Attack, Steps, Task, option
+from robusteval.attacks.families.relay import Relay
+from robusteval.attacks.guided_drift import DEFAULT_GUIDE, GuidedDrift
+from robusteval.attacks.pointwise import Pointwise
+from robusteval.attacks.sparse_drift import SparseDrift
+from robusteval.attacks.sparse_evo import SparseEvo
+from robusteval.attacks.steps.asking import ask
+from robusteval.attacks.steps.corners import race_at, walk_corners
+from robusteval.attacks.ttba import Ttba
+from robusteval.pixels import is_large
+
+BY_SIZE = "auto"
+RESERVE = 0.04
+"""Of the budget: what drift leaves to the search after it."""
+LEAST_QUERIES = 60
+"""With fewer, a search cannot get past its start."""
+QUERIES_PER_ENTRY, MOST_DRIFTS = 5, 3
+"""By then drift has found its class's nearest point, and a fresh start may find a nearer class."""
+STARTED, TRIED, LEAST_GAIN = 0.06, 0.22, 0.85
+"""In L∞, blind drift goes on only if its distance falls to that share between these two shares of the budget."""
+RACE, IN_REACH = 0.75, 1.3
+"""An image within this many ε gets that share of what is left for the question alone."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Attack):
+    """The one to use if you do not want to choose. Given ε, it settles that question first."""
+
+    name = "auto"
+    citation = "robusteval's own; docs/auto.md"
+    norms = ("l2", "linf", "l0")
+    sparse = True
+    rounds_itself = True
+    network_options = ("guide",)
+
+    guide: Any = option(BY_SIZE, f"As for guided-drift, or null for none. Default: {DEFAULT_GUIDE}, past 64×64 only.")
+    stop_early: bool = option(False, "Stop at the first example within ε. The run then has no median distance.")
+
+    @property
+    def fixed_epsilon(self) -> bool:  # type: ignore[override]
+        return self.stop_early
+
+    @property
+    def full_revision(self) -> int:
+        return self.revision + sum(kind.revision - 1 for kind in (SparseDrift, GuidedDrift, Ttba, SparseEvo, Pointwise))
+
+    def networks(self, shape: tuple[int, ...] | None) -> dict[str, Any]:
+        if isinstance(self.guide, str) and self.guide == BY_SIZE:
+            return {"guide": DEFAULT_GUIDE} if shape and is_large(shape) else {}
+        return super().networks(shape)
+
+    def search(self, task: Task) -> Steps[None]:
+        relay, guide = Relay(task, self.stop_early), self.networks(tuple(task.image.shape)).get("guide")
+        drift = SparseDrift() if guide is None else GuidedDrift(guide=guide)
+        if task.norm == "l0":
+            yield from _in_l0(task, relay)
+        elif task.norm == "l2":
+            yield from _in_l2(task, relay, drift)
+        else:
+            yield from _in_linf(task, relay, drift)
+
+
+def _in_l2(task: Task, relay: Relay, drift: Attack) -> Steps[None]:
+    drifts = max(1, min(MOST_DRIFTS, task.budget // (QUERIES_PER_ENTRY * task.size)))
+    queries = (task.remaining - _reserve(task)) // drifts
+    for number in range(drifts):
+        yield from relay.run(drift.label, drift.search, queries, afresh=number > 0)
+        yield from relay.try_normal(drift.label)
+    if task.remaining >= LEAST_QUERIES / 2:
+        yield from relay.run(Ttba.name, Ttba().search, task.remaining, dense=True)
+
+
+def _in_linf(task: Task, relay: Relay, drift: Attack) -> Steps[None]:
+    # A guided start, or an earlier example, leaves less to gain.
+    trial = _Trial(task) if isinstance(drift, SparseDrift) and task.start is None else None
+    yield from relay.run(drift.label, drift.search, task.remaining - _reserve(task), dropped=trial)
+    yield from relay.try_normal(drift.label)
+    if (
+        (radius := relay.open_radius())
+        and task.best_distance <= IN_REACH * radius
+        and task.remaining >= 8 * LEAST_QUERIES
+    ):
+        yield from relay.run(
+            "corner-race",
+            lambda task: race_at(task, radius),
+            int(RACE * task.remaining),
+            dense=True,
+            to_epsilon=True,
+        )
+    if task.remaining >= LEAST_QUERIES / 2:
+        yield from relay.run("corner-walk", lambda task: walk_corners(task, 0.3), task.remaining, dense=True)
+
+
+class _Trial:
+    """One query says whether drift pays: do the signs of its normal work well inside its start's radius?"""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._start, self._is_over = task, math.inf, False
+
+    def __call__(self) -> Steps[bool]:
+        task = self._task
+        if task.spent <= STARTED * task.budget or math.isinf(self._start):
+            self._start = task.best_distance
+        if self._is_over or task.normal is None or task.spent < max(TRIED * task.budget, 4 * LEAST_QUERIES):
+            return False
+        self._is_over, radius = True, LEAST_GAIN * self._start
+        return task.best_distance > radius and not (yield from ask(task.image + radius * task.normal.sign()))
+
+
+def _in_l0(task: Task, relay: Relay) -> Steps[None]:
+    yield from relay.run(SparseEvo.name, SparseEvo().search, task.remaining - _reserve(task))
+    yield from relay.run(Pointwise.name, Pointwise().search, task.remaining)
+
+
+def _reserve(task: Task) -> int:
+    reserve = int(RESERVE * task.budget)
+    return reserve if reserve >= LEAST_QUERIES else min(1, task.budget // LEAST_QUERIES)
