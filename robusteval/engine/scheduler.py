@@ -151,7 +151,7 @@ class Scheduler:
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
         owners = np.array([job.position for job in jobs]).repeat(counts)
-        changes = self.originals.index_select(0, torch.from_numpy(owners).to(rows.device)).sub_(rows)
+        changes = self.originals.index_select(0, torch.from_numpy(owners).to(rows.device, non_blocking=True)).sub_(rows)
         columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
             columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))

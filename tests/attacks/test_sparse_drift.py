@@ -29,7 +29,7 @@ def cosine_after(normal, sets, **options):
             known = torch.nn.functional.normalize(belief.mean, dim=0)
             probes = stack[1:] - (stack[1:] @ known)[:, None] * known
             hits = (probes @ normal > 0).numpy()
-            belief.learn(probes, hits, hits.mean(), float(probes.norm()) / 32**0.5)
+            belief.learn(probes, hits, hits.mean(), probes.norm() / 32**0.5)
         belief.settle(1.0)
     return float(torch.cosine_similarity(belief.mean, normal, 0))
 

@@ -61,7 +61,7 @@ class Belief:
         luck = self._task.rand(len(variance) + count)
         self._asked = variance.addcmul(variance, luck[count:], value=LUCK).topk(asked, sorted=False).indices
         # With fewer atoms than probes, each answer is only a part of one measurement.
-        self._spread = math.sqrt(variance.index_select(0, self._asked).mean()) * asked / count
+        self._spread = variance.index_select(0, self._asked).mean().sqrt_().mul_(asked / count)
         self._count, self._information = count, 0.0
         members = self._asked if asked == count else self._asked.repeat(count)[:count]
         flips = torch.where(luck[:count] < 0.5, 1.0, -1.0).view(size, rounds)
@@ -74,14 +74,14 @@ class Belief:
             for groups in self._atoms.sums(members.expand(size, -1), self._task.randn(rounds, size, count)):
                 yield F.pad(groups, (0, 0, 1, 0))
 
-    def learn(self, asked: Tensor, hits: Answers, rate: float, length: float) -> None:
+    def learn(self, asked: Tensor, hits: Answers, rate: float, length: Tensor) -> None:
         """`asked` are flat images around one centre, typically `length` away. A hit `rate` off a half says less."""
         if not 0 < rate < 1:
             return
         density = _NORMAL.pdf(_NORMAL.inv_cdf(rate))
         slope = density / (rate * (1 - rate))
         self._information += slope * density * len(hits) / self._count
-        self.mean.addmv_(asked.T, centred(hits, rate, asked), alpha=slope * self._spread / length)
+        self.mean.addmv_(asked.T, centred(hits, rate, asked).mul_(self._spread / length), alpha=slope)
 
     def settle(self, kept: float, start_kept: float = 1.0) -> None:
         """Book the set. Only the share `kept` of all knowledge lasts, as the normal turns while the search moves."""

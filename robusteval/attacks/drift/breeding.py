@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
+from robusteval.attacks.steps.asking import picked
 from robusteval.pixels import lengths, unit
 
 BUDGET_SHARE = 0.1
@@ -35,7 +36,7 @@ def breed(task: Task) -> Steps[Tensor | None]:
         clipped = task.image.add(unit(directions), alpha=radius).clamp_(0, 1).sub_(task.image)
         candidates = task.valid(task.image.add(unit(clipped), alpha=radius))
         hits = yield candidates
-        parents = torch.cat([candidates[hits] - task.image, parents])[:PARENTS]
+        parents = torch.cat([picked(candidates, hits) - task.image, parents])[:PARENTS]
         spent = task.spent - began
         if not len(parents) or spent >= allowed:
             return parents if len(parents) else None
@@ -49,7 +50,7 @@ def _litter(task: Task, parents: Tensor, differences: Tensor, count: int, childr
     """A child is a parent plus a patch of the difference of two pool images. A newcomer is a patch of one."""
     windows = _windows(*task.image.shape[1:], task.image.device)
     sizes = (len(differences), len(differences), len(windows), len(parents))
-    drawn = torch.from_numpy(task.random.integers(sizes, size=(count, 4)).T).to(task.image.device)
+    drawn = torch.from_numpy(task.random.integers(sizes, size=(count, 4)).T).to(task.image.device, non_blocking=True)
     first, second, window, parent = drawn.contiguous()
     patches = differences.index_select(0, first)
     patches[:children].sub_(differences.index_select(0, second[:children]))

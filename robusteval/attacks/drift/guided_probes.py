@@ -70,9 +70,9 @@ class GuidedEstimate:
     def _smooth_noise(self, count: int, channels: int, cells: int, like: Tensor) -> Tensor:
         return F.interpolate(self._task.randn(count, channels, cells, cells), like.shape[-2:], mode="bilinear")
 
-    def learn(self, asked: Tensor, hits: Answers, rate: float, length: float) -> None:
+    def learn(self, asked: Tensor, hits: Answers, rate: float, length: Tensor) -> None:
         turn = FIRST_TURN * fading(self._task.spent / self._task.budget, LAST_TURN) / self._weight
-        self.mean.addmv_(asked.T, centred(hits, rate, asked), alpha=2 * turn / (math.sqrt(len(hits)) * length))
+        self.mean.addmv_(asked.T, centred(hits, rate, asked).div_(length), alpha=2 * turn / math.sqrt(len(hits)))
         self.mean /= self.mean.norm().clamp_min_(1e-20)
 
     def settle(self, kept: float, start_kept: float) -> None:

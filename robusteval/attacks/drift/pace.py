@@ -16,7 +16,7 @@ class Pace:
     """From here the centre is an 8-bit image, so that the search learns where the result will be."""
     sparse_from: float = 0.65
     """From here it is as sparse as it will be. Earlier, the estimate cannot yet say which entries matter."""
-    decide_from: float = 0.7
+    decide_from: float = 0.4
     """From here, probes favour the entries that could still round either way."""
     signs_from: float = 0.3
     """From here, probes in L∞ favour the entries whose sign is still in doubt."""

@@ -13,7 +13,7 @@ from robusteval.attacks.steps.asking import name_smallest, round_example
 START_WEIGHT = 0.36
 ROUNDS_PER_SET = 6
 FINISH_BISECTIONS, TRIM_BISECTIONS = 8, 6
-PRICE = {"l2": 1.01, "linf": 1.02}
+PRICE = {"l2": 1.011, "linf": 1.02}
 """The finish gives up this much distance for sparsity. In L2 the search itself has paid about as much."""
 WORST_SPARSE_COST = 1.35
 

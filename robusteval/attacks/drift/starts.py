@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.drift.breeding import breed
+from robusteval.attacks.steps.asking import picked
 from robusteval.attacks.steps.noise import RIPPLE_TRAITS, ripples
 from robusteval.attacks.steps.starts import cold_start, warm_start
 from robusteval.pixels import lengths
@@ -57,7 +58,7 @@ def contest(task: Task, with_ripples: bool, limit: int, to_beat: float = math.in
         radius = min(to_beat, float(lengths(deltas, task.norm).max()))
         hits = yield _within(task, deltas, radius)
         if hits.any():
-            survivor, closest = yield from _shortest(task, deltas[hits], radius)
+            survivor, closest = yield from _shortest(task, picked(deltas, hits), radius)
             winner = int(hits.nonzero()[survivor])
             parent = traits[winner] if winner < len(traits) else parent
             to_beat = 0.95 * float(lengths(closest, task.norm))
@@ -91,7 +92,7 @@ def _shortest(task: Task, deltas: Tensor, radius: float) -> Steps[tuple[int, Ten
         middle = (clean + radius) / 2
         hits = yield _within(task, deltas, middle)
         if hits.any():
-            deltas, alive, radius = deltas[hits], alive[hits], middle
+            deltas, alive, radius = picked(deltas, hits), alive[hits], middle
         else:
             clean = middle
     return int(alive[0]), _within(task, deltas[:1], radius)[0] - task.image

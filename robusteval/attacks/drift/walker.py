@@ -17,6 +17,7 @@ from robusteval.attacks.drift.belief import Answers
 from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
+from robusteval.attacks.steps.asking import closer
 from robusteval.pixels import round_to_levels, unit
 
 
@@ -28,7 +29,7 @@ class Estimate(Protocol):
     def probes(self, rounds: int, size: int, centre: Callable[[], Tensor]) -> Iterator[Tensor]:
         """For each round, a row of zeros for the centre and then `size` flat probes of about one length."""
 
-    def learn(self, asked: Tensor, hits: Answers, rate: float, length: float) -> None: ...
+    def learn(self, asked: Tensor, hits: Answers, rate: float, length: Tensor) -> None: ...
 
     def settle(self, kept: float, start_kept: float) -> None:
         """End a set. These shares of what was learned, and of the start, still hold."""
@@ -60,14 +61,14 @@ class Walker:
     def advance(self, rounds: int, size: int, progress: float, share: float) -> Steps[None]:
         """One set: `rounds` of `size` probes. It begins at `progress`, from 0 to 1, and is `share` of the search."""
         self._shape.plan(self._estimate.mean, self.radius, self._pace.sparsity(progress))
-        began_at, weights = self.radius, self._probe_weights(progress)
+        task, began_at, weights = self._task, self.radius, self._probe_weights(progress)
         for number, probes in enumerate(self._estimate.probes(rounds, size, self._centre)):
             candidates, length = self._around_centre(probes.mul_(weights), progress, first=number == 0)
             answers = (yield candidates.view(-1, *self._task.image.shape)).numpy()
             # The count of kept entries is exact only in a set's first round.
             fit = self._rounds(progress) or not self._task.eight_bit
             if answers[0] and number == 0 and progress >= self._pace.sparse_from and fit:
-                self._name(candidates[0])
+                task.result = closer(task, candidates[0].view_as(task.image).clone(), task.result)
             self._turn_and_steer(candidates, answers, length)
             if self._radius.lost and self._task.best is not None:
                 self._shape.loosen()
@@ -115,12 +116,16 @@ class Walker:
             weights *= self._shape.unsure_signs(doubt)
         return weights
 
-    def _around_centre(self, probes: Tensor, progress: float, *, first: bool) -> tuple[Tensor, float]:
+    def _around_centre(self, probes: Tensor, progress: float, *, first: bool) -> tuple[Tensor, Tensor]:
         """The round's candidates, and how far they typically are from the centre after clipping."""
         centre, direction = self._centre(), self._shape.direction
         if first:  # These change little within a set, and measuring them waits for the device.
-            self._wanted = self._pace.probe_share(progress) * float(torch.dist(centre, self._shape.origin))
-            self._typical, self._set_radius = _typical_length(probes), self.radius
+            distance, typical = torch.stack([torch.dist(centre, self._shape.origin), _typical_length(probes)]).tolist()
+            self._wanted, self._typical, self._set_radius = (
+                self._pace.probe_share(progress) * distance,
+                typical,
+                self.radius,
+            )
         if self._rounds(progress):
             centre = round_to_levels(centre)
         reach = max(self._wanted * self._radius.caution * self.radius / self._set_radius, self._task.probe_floor)
@@ -131,13 +136,9 @@ class Walker:
             self._unclipped = _typical_length(candidates - centre) / reach
         return candidates, self._unclipped * reach
 
-    def _name(self, centre: Tensor) -> None:
-        task, image = self._task, centre.view_as(self._task.image).clone()
-        task.result = image if task.result is None else min(task.result, image, key=task.distance)
-
-    def _turn_and_steer(self, candidates: Tensor, answers: Answers, length: float) -> None:
+    def _turn_and_steer(self, candidates: Tensor, answers: Answers, length: Tensor) -> None:
         """The probes do two jobs: their signs turn the direction, and their hit rate steers the radius."""
-        rate = np.count_nonzero(answers[1:]) / (len(answers) - 1)
+        rate = int(np.count_nonzero(answers[1:])) / (len(answers) - 1)
         self._estimate.learn(candidates[1:], answers[1:], rate, length)
         self._shape.aim(self._estimate.mean)
         self._radius.steer(rate, inside=bool(answers[0]))
@@ -148,6 +149,6 @@ class Walker:
         self._estimate.settle(kept, shrunk**pace.start_fading)
 
 
-def _typical_length(probes: Tensor) -> float:
+def _typical_length(probes: Tensor) -> Tensor:
     """The root mean square over a round's probes. The first row is the centre's, and is zero."""
-    return max(float(vector_norm(probes)), 1e-20) / math.sqrt(len(probes) - 1)
+    return vector_norm(probes).clamp_min_(1e-20).div_(math.sqrt(len(probes) - 1))

@@ -14,7 +14,7 @@ from robusteval.attacks.base import Steps, Task
 from robusteval.errors import InputError
 from robusteval.pixels import LEVELS, lengths, round_to_levels, unit
 
-SCALE_BISECTIONS = 9
+SCALE_BISECTIONS = 8
 
 T = TypeVar("T")
 Path = Callable[[float], Tensor]
@@ -96,6 +96,19 @@ def path_along(task: Task, delta: Tensor) -> Path:
     return ray(task.image, unit(delta))
 
 
+def picked(stack: Tensor, hits: Tensor) -> Tensor:
+    """The rows that were adversarial. Indexing by the answers would wait for the device."""
+    return stack.index_select(0, hits.nonzero()[:, 0].to(stack.device, non_blocking=True))
+
+
+def closer(task: Task, first: Tensor, second: Tensor | None) -> Tensor:
+    """The second only if it is closer to the original. It is chosen on the device."""
+    if second is None:
+        return first
+    distances = lengths(torch.stack([first, second]).sub_(task.image), task.norm)
+    return first.where(distances[0] <= distances[1], second)
+
+
 def weighted_sum(weights: Tensor, stack: Tensor) -> Tensor:
     return (weights.to(stack) @ stack.flatten(1)).view(stack.shape[1:])
 
@@ -138,8 +151,8 @@ def name_smallest(task: Task, path: Path, clean: float, rising: Iterable[float],
     def tried(position: float) -> Steps[bool]:
         candidate = path(position)
         adversarial = yield from ask(candidate)
-        if adversarial and (task.result is None or task.distance(candidate) <= task.distance(task.result)):
-            task.result = candidate
+        if adversarial:
+            task.result = closer(task, candidate, task.result)
         return adversarial
 
     for passing in rising:
