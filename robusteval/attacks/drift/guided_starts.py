@@ -23,8 +23,8 @@ TARGETED_FIRST_ENTRY, TARGETED_GROWTH, LAST_BOLDNESS = 0.06, 1.04, 0.3
 AIM, ACCEPT = 0.8, 0.9
 """A transfer is made at the first share of the best radius, and kept if it works at the second."""
 BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.06, 30, 120
-QUERIES_PER_TRANSFER = 4
-"""A transfer takes about as long as six queries of a ResNet-50, so their number is bounded too."""
+QUERIES_PER_TRANSFER, BUDGET_PER_TRANSFER = 4, 12
+"""A transfer takes about as long as nine queries of a ResNet-50, so their number is bounded too."""
 
 
 class GuidedStart:
@@ -47,7 +47,7 @@ class GuidedStart:
         task, transfer = self._task, Transfer(self._task, self._guides)
         limit = task.spent + allowed
         yield from self._any_start(transfer)
-        for _ in range(allowed // QUERIES_PER_TRANSFER):
+        for _ in range(min(allowed // QUERIES_PER_TRANSFER, task.budget // BUDGET_PER_TRANSFER)):
             if task.spent >= limit or self._closest is None:
                 break
             direction = self._turned(transfer, self._direction, AIM * self._radius)
