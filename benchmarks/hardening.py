@@ -26,6 +26,7 @@ from robusteval.cli import main as robusteval
 from robusteval.cli.configs import read_config
 from robusteval.report.comparison import Cell
 from robusteval.report.statistics import rate_interval, sign_test
+from robusteval.whitebox.reference import CLASSES, STEPS
 
 CASE = read_config(CONFIGS / "cifar10.yaml")
 MODEL = {key: value for key, value in CASE["model"].items() if key in MODEL_KEYS}
@@ -100,16 +101,20 @@ def cpu_minutes(folder):
 
 
 def attacked(name, model, folder, attack, options):
-    count, queries = (options.images, 1) if attack == "white-box" else (options.attacked, options.queries)
+    if attack == "white-box":
+        count, effort = options.images, {"attack_options": {"steps": options.steps, "classes": options.classes}}
+        out = folder / f"{attack}-{count}-{options.steps}x{options.classes}"
+    else:
+        count, effort = options.attacked, {"queries": options.queries}
+        out = folder / f"{attack}-{count}-{options.queries}"
     config = {
-        "model": model | {"attack": attack, "queries": queries},
-        "data": {"source": "cifar10", "count": count, "batch_size": 50 if attack == "white-box" else 15},
+        "model": model | effort | {"attack": attack},
+        "data": {"source": "cifar10", "count": count, "batch_size": 30},
     }
-    out = folder / (f"{attack}-{count}" + f"-{queries}" * (attack != "white-box"))
     print(out, file=sys.stderr, flush=True)
     with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
         run("test", config, out)
-    return Cell.of(name, attack, load_run(out), queries, None, {})
+    return Cell.of(name, attack, load_run(out), options.queries, None, {})
 
 
 @torch.no_grad()
@@ -167,6 +172,8 @@ def main():
     add = commands.choices["judge"].add_argument
     add("--by", nargs="+", default=JUDGES, help="white-box, or any attack")
     add("--images", type=int, default=200, help="for the white-box reference")
+    add("--steps", type=int, default=STEPS, help="of the reference, whose cost is steps × classes")
+    add("--classes", type=int, default=CLASSES)
     add("--attacked", type=int, default=30, help="of those, for the attacks")
     add("--queries", type=int, default=2000)
     add("--classified", type=int, default=5000, help="test images for the accuracy")
