@@ -26,7 +26,7 @@ from robusteval.cli import main as robusteval
 from robusteval.cli.configs import read_config
 from robusteval.report.comparison import Cell
 from robusteval.report.statistics import rate_interval, sign_test
-from robusteval.whitebox.reference import CLASSES, STEPS
+from robusteval.whitebox.reference import CLASSES, RESTARTS, STEPS
 
 CASE = read_config(CONFIGS / "cifar10.yaml")
 MODEL = {key: value for key, value in CASE["model"].items() if key in MODEL_KEYS}
@@ -102,8 +102,9 @@ def cpu_minutes(folder):
 
 def attacked(name, model, folder, attack, options):
     if attack == "white-box":
-        count, effort = options.images, {"attack_options": {"steps": options.steps, "classes": options.classes}}
-        out = folder / f"{attack}-{count}-{options.steps}x{options.classes}"
+        own = {"steps": options.steps, "classes": options.classes, "restarts": options.restarts}
+        count, effort = options.images, {"attack_options": own}
+        out = folder / "-".join(map(str, (attack, count, *own.values())))
     else:
         count, effort = options.attacked, {"queries": options.queries}
         out = folder / f"{attack}-{count}-{options.queries}"
@@ -172,8 +173,9 @@ def main():
     add = commands.choices["judge"].add_argument
     add("--by", nargs="+", default=JUDGES, help="white-box, or any attack")
     add("--images", type=int, default=200, help="for the white-box reference")
-    add("--steps", type=int, default=STEPS, help="of the reference, whose cost is steps × classes")
+    add("--steps", type=int, default=STEPS, help="of the reference, whose cost is steps × (classes + restarts)")
     add("--classes", type=int, default=CLASSES)
+    add("--restarts", type=int, default=RESTARTS)
     add("--attacked", type=int, default=30, help="of those, for the attacks")
     add("--queries", type=int, default=2000)
     add("--classified", type=int, default=5000, help="test images for the accuracy")

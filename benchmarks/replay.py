@@ -53,7 +53,7 @@ def tuned(model, images, labels, examples, way, seed, epochs):
 def judged(model, images, labels, count):
     with torch.no_grad():
         accuracy = 100 * torch.cat([model(part) for part in images.split(100)]).argmax(1).eq(labels).float().mean()
-    result = run_reference(model, images[:count], labels[:count], steps=20, classes=2)
+    result = run_reference(model, images[:count], labels[:count], steps=20, classes=2, restarts=0)
     return accuracy.item(), result.l2.masked_fill(~result.attacked, torch.nan)
 
 

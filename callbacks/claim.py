@@ -41,12 +41,12 @@ class Claim:
         _check_same_test(manifest)
         together(lambda: self._first and self._lock.enter_context(locked(self.folder)))
         self._prove_shared()
-        together(lambda: self._first and self._begin(manifest, config))
+        together(lambda: self._begin(manifest, config) if self._first else None)
         return together(self._read)
 
     def keep_answers(self, service: ServedNetwork | None) -> FileJournal:
         """From now on, what the model says is on disk at once."""
-        self._traffic = together(lambda: service and TrafficLog(self.folder, service))
+        self._traffic = together(lambda: TrafficLog(self.folder, service) if service else None)
         self._journal = FileJournal(self.folder)
         return self._journal
 
@@ -56,7 +56,7 @@ class Claim:
         if len(tokens) == 1:
             return
         proof = self.folder / f".{tokens[0]}.partial"
-        together(lambda: self._first and proof.touch())
+        together(lambda: proof.touch() if self._first else None)
         blind = [str(rank) for rank, sees in enumerate(gather(proof.is_file())) if not sees]
         if self._first:
             proof.unlink()
@@ -130,8 +130,9 @@ class Claim:
             self._stop_keeping()
 
     def _stop_keeping(self) -> None:
-        for keeper in filter(None, (self._journal, self._traffic)):
-            keeper.close()
+        for keeper in (self._journal, self._traffic):
+            if keeper is not None:
+                keeper.close()
 
 
 def _check_same_test(manifest: Manifest) -> None:

@@ -33,7 +33,9 @@ class ModuleView:
         forward: Forward | None,
         threshold: float | None,
     ) -> None:
-        self._declared = self._mean, self._std = checked_statistics(mean, std)
+        self._declared = checked_statistics(mean, std)
+        self._mean: tuple[float, ...] | None = self._declared[0]
+        self._std: tuple[float, ...] | None = self._declared[1]
         self.image_key, self._label_key, self._forward = image_key, label_key, forward
         self._conventions = Conventions(threshold=threshold)
 
@@ -140,7 +142,7 @@ class ModuleView:
 
 
 def _loader_statistics(module: LightningModule) -> Any:
-    return getattr(module, "loader_statistics", None) if isinstance(module, RobustnessModule) else None
+    return module.loader_statistics if isinstance(module, RobustnessModule) else None
 
 
 def _callable_part(module: LightningModule) -> Callable[..., Any]:

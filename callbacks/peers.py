@@ -55,7 +55,7 @@ class _Heartbeat:
     """A thread in each process trades its state with the others, until all are done or one has failed."""
 
     def __init__(self) -> None:
-        self._group = torch.distributed.new_group(backend="gloo")
+        self._group: Any = torch.distributed.new_group(backend="gloo")
         self._state: str | Exception = WORKING
         self._failure: Exception | None = None
         self._ending = threading.Event()

@@ -69,7 +69,8 @@ class Plan:
                 raise InputError("The loader's collate function adds or drops images. Give one row per data-set item.")
             return self._order[batch_index]
         if self._by_digest is not None:
-            keys = list(zip(batch.digests, map(str, batch.labels or [""] * len(batch)), strict=True))
+            labels = [str(label) for label in batch.labels] if batch.labels else [""] * len(batch)
+            keys = list(zip(batch.digests, labels, strict=True))
             if any(key not in self._by_digest for key in keys):
                 raise InputError(
                     "The test loader shuffles, and its images are changed at random or by a batch hook, so they "

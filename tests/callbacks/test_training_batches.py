@@ -283,3 +283,19 @@ def test_figures_of_a_long_epoch_stand_for_all_of_it(monkeypatch):
     callback = AdversarialTraining("gradient", epsilon=0.1, share=1, attack_options={"keep": 1, "steps": 1})
     trainer = fitted(callback, loader_of(torch.cat([near, far]), torch.zeros(40).long(), 8))[1]
     assert trainer.callback_metrics["adv_fooled"] == 20
+
+
+@pytest.mark.parametrize("again", [{}, {"mean": 0.5, "std": 0.25}])
+def test_the_callbacks_go_by_a_modules_declared_statistics(again):
+    def figures(net, images, declared, **own):
+        loader, module = loader_of(images, LABELS, 8), RobustnessModule(net, learning_rate=0, **declared)
+        trainer = quiet_trainer(
+            max_epochs=1,
+            callbacks=[AdversarialTraining("gradient", epsilon=0.2, **own), RobustnessMonitor(queries=30, **own)],
+        )
+        trainer.fit(module, loader, loader)
+        return {key: float(value) for key, value in trainer.callback_metrics.items()}
+
+    net = torch.nn.Sequential(v2.Normalize([-2.0], [4.0]), linear_mean())
+    normalised = figures(net, (IMAGES - 0.5) / 0.25, {"mean": 0.5, "std": 0.25}, **again)
+    assert normalised == pytest.approx(figures(linear_mean(), IMAGES, {}), rel=0.01, abs=1e-3)
