@@ -92,9 +92,9 @@ class Claim:
             files.write_tables(Run(self.folder, run.manifest, list(records.values()), complete=False))
         return records
 
-    def add(self, records: list[Record], originals: Tensor, examples: Tensor) -> None:
+    def add(self, records: list[Record], originals: Tensor, examples: Tensor, masks: Tensor | None) -> None:
         self._reopen()
-        files.write_batch(self.folder, records, originals, examples)
+        files.write_batch(self.folder, records, originals, examples, masks)
         if self._journal:
             self._journal.batch_saved()
 

@@ -117,7 +117,9 @@ class RunWriter(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._claims and outputs["records"]:
-            self._claims[dataloader_idx].add(outputs["records"], outputs["originals"], outputs["examples"])
+            self._claims[dataloader_idx].add(
+                outputs["records"], outputs["originals"], outputs["examples"], outputs.get("masks")
+            )
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._claims and trainer.is_global_zero and isinstance(pl_module, RobustnessModule):

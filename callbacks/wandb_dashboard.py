@@ -28,7 +28,7 @@ from .wandb_training import picture, sparing_the_results, wandb_logger
 EXAMPLES = 24
 ARTIFACT_PARTS = (
     *("config.yaml", "run.json", "summary.json", "records.csv", "curves.npz", "report.html"),
-    *("batches", "examples", "originals", "figures", "findings", "traffic", "survival.json"),
+    *("batches", "masks", "examples", "originals", "figures", "findings", "traffic", "survival.json"),
 )
 
 Example = tuple[Record, Tensor, Tensor]

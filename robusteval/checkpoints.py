@@ -14,11 +14,12 @@ from typing import Any
 from torch import nn
 
 from robusteval.errors import InputError, RobustevalWarning, import_object
+from robusteval.forms.masks import as_mask
 from robusteval.models.loading import load_model
 from robusteval.settings import Settings
 
 KEY = "robusteval"
-_NOT_SETTINGS = ("self", "model", "pool", "__class__")
+_NOT_SETTINGS = ("self", "model", "pool", "mask", "__class__")
 _HUBS = ("torchvision:", "timm:", "hf:")
 
 
@@ -45,10 +46,11 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def own_entry(model: object, pool: Any) -> dict[str, Any]:
+def own_entry(model: object, pool: Any, mask: Any) -> dict[str, Any]:
     return {
         "model": _plain(getattr(model, "spec", None)),
         "pool": None if pool is None else [pool.images.cpu(), pool.labels],
+        "mask": _plain(mask) if isinstance(mask, (str, os.PathLike, type(None))) else as_mask(mask).cpu(),
     }
 
 
@@ -59,6 +61,8 @@ def restored_arguments(checkpoint: Mapping[str, Any], path: Any, given: dict[str
         arguments.setdefault("attack_options", None)
     if entry and entry["pool"]:
         arguments.setdefault("pool", entry["pool"])
+    if entry and entry.get("mask") is not None:
+        arguments.setdefault("mask", entry["mask"])
     if entry and (attack := checkpoint.get("hyper_parameters", {}).get("attack")) and "attack" not in given:
         _check_imported(attack, "attack")
     if "model" not in given:

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from robusteval.data.batches import read_batch
+from robusteval.data.masks import Masks
 from robusteval.data.plan import Plan
 from robusteval.data.pools import pool_of
 from robusteval.data.ranks import gather
+from robusteval.data.sets import Selection
 from robusteval.engine.batch import NearChanceWarning, near_chance_note, warn_if_near_chance
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
@@ -50,13 +52,19 @@ class Evaluation:
         """Those of the opening check on all processes, once the test is finished."""
         self._pool_is_ours, self._pool_is_compared = given_pool is None, False
         self._met: set[int] = set()
+        self._masks: Masks | None = None
 
     @property
     def class_names(self) -> Any:
         dataset = getattr(self.plan.loader, "dataset", None)
         return getattr(getattr(dataset, "source", dataset), "class_names", None)
 
-    def load_networks(self, model: Model) -> None:
+    def prepare(self, model: Model, masks: Masks | None) -> None:
+        """A missing mask or guide is an error before any work."""
+        self._masks, dataset = masks, getattr(self.plan.loader, "dataset", None)
+        if masks and isinstance(dataset, Selection):
+            names = dataset.source.names
+            masks.check(dataset.indices, [names[index] if names else str(index) for index in dataset.indices])
         shape = tuple(self.pool.images.shape[1:]) if self.pool else preprocessing_of(model).input_shape
         with self.findings.listening():
             self.settings = with_loaded_networks(self.settings, model, shape)
@@ -77,7 +85,7 @@ class Evaluation:
             self._compare_roads(given, positions)
         todo, met = pending(given, positions, self.records)
         self._met |= met
-        return todo, len(given) - len(todo)
+        return self._masks.given_to(todo) if self._masks else todo, len(given) - len(todo)
 
     def pool_for(self, batch: Batch) -> Pool | None:
         """None lets the batch be its own pool."""

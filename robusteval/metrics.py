@@ -16,12 +16,9 @@ from torchmetrics.utilities.data import dim_zero_cat
 
 from robusteval.checks import check_choice, check_epsilon
 from robusteval.errors import InputError
-from robusteval.pixels import NORMS, from_levels, lengths, unattacked_share
+from robusteval.pixels import NORMS, ROUNDING_SLACK, from_levels, lengths, unattacked_share
 
 __all__ = ["MedianL2", "MedianLinf", "SuccessRate", "UnattackedPixels", "median", "success_rate", "within_epsilon"]
-
-# Two float32 levels that are 8 apart differ by 8/255 only to within this.
-ROUNDING_SLACK = 2e-7
 
 
 def median(distances: Tensor) -> Tensor:

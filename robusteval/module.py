@@ -16,6 +16,7 @@ from torch import Tensor
 from robusteval import checkpoints, loops, recipe
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.data.masks import as_masks
 from robusteval.data.normalised import undoing
 from robusteval.data.plan import Plan
 from robusteval.engine.pool import as_pool
@@ -61,6 +62,7 @@ class RobustnessModule(LightningModule):
         mean: Any = None,
         std: Any = None,
         margin: float | None = None,
+        mask: Any = None,
     ) -> None:
         """Arguments that `run_attack` has too mean the same here.
 
@@ -73,6 +75,7 @@ class RobustnessModule(LightningModule):
             learning_rate: The peak rate of `fit`'s AdamW, which follows one cycle.
             weight_decay: That of AdamW.
             mean: With `std`, the normalisation that the loaders apply. It is undone, and moved into the model.
+            mask: As for `run_attack`, several going by data-set index; or the path of a picture or a folder of them.
         """
         super().__init__()
         if not callable(model):
@@ -80,7 +83,9 @@ class RobustnessModule(LightningModule):
         means, deviations = checked_statistics(mean, std)
         self.loader_statistics = (means, deviations) if means and deviations else None
         self.model = model if self.loader_statistics is None else normalising(model, mean, std)
-        self.settings = checked_settings(locals())
+        self._given_mask = mask
+        self._masks = None if mask is None else as_masks(mask, preprocessing_of(self.model))
+        self.settings = checked_settings(locals() | {"region": self._masks and self._masks.description})
         # Not save_hyperparameters, which would pickle the attack, and overwrite the user's keys in a logger's config.
         saved = checkpoints.hyperparameters(type(self), locals(), self.settings)
         self.hparams.update(saved | dict(self.hparams))
@@ -155,7 +160,7 @@ class RobustnessModule(LightningModule):
                 for at, (road, batches) in enumerate(limited)
             ]
             for evaluation in self._evaluations:
-                evaluation.load_networks(self.model)
+                evaluation.prepare(self.model, self._masks)
         return self._evaluations
 
     def on_test_start(self) -> None:
@@ -171,7 +176,7 @@ class RobustnessModule(LightningModule):
             evaluation.open(self.model, todo, OPENING_ROWS // (self.trainer.world_size * len(self.evaluations())))
             records, examples = self.attack_pending(todo, evaluation)
         evaluation.records.update((record.index, record) for record in records)
-        return {"records": records, "originals": todo.images, "examples": examples}
+        return {"records": records, "originals": todo.images, "examples": examples, "masks": todo.masks}
 
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
         pool = evaluation.pool_for(todo)
@@ -195,7 +200,7 @@ class RobustnessModule(LightningModule):
         self._home.send(self.trainer, "records", "records_by_loader", "summary", "check_rows")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[checkpoints.KEY] = checkpoints.own_entry(self.model, self._given_pool)
+        checkpoint[checkpoints.KEY] = checkpoints.own_entry(self.model, self._given_pool, self._given_mask)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.fit_weights(self, checkpoint)

@@ -12,6 +12,8 @@ from torch import Tensor
 
 LEVELS = 255
 NORMS = ("l2", "linf", "l0")
+# Two float32 levels that are 8 apart differ by 8/255 only to within this.
+ROUNDING_SLACK = 2e-7
 
 
 def to_levels(images: Tensor) -> Tensor:

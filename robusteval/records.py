@@ -47,6 +47,7 @@ class Record:
     abstentions: int = 0
     repeats: int = 0
     fooled_share: float | None = None
+    search: str = ""
 
     @property
     def attacked(self) -> bool:
@@ -98,6 +99,7 @@ def make_records(
             abstentions=columns["abstentions"][at],
             repeats=columns["repeats"][at],
             fooled_share=columns["fooled_share"][at] if columns["repeats"][at] else None,
+            search=result.search[at] if result.search else "",
             revision=settings.method.full_revision if settings.method else 1,
         )
         records.append(record)

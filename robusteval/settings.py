@@ -44,6 +44,8 @@ class Settings:
     extended_from: list[int] | None = None
     """The budgets of the runs that this one goes on from."""
     margin: float | None = None
+    region: str | None = None
+    """Describes the masks of a test."""
     guides: list[dict[str, Any]] | None = None
     """The attacker's own networks, once they are loaded: `role`, `name`, `fingerprint` and `is_model` of each."""
 

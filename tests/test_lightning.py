@@ -18,7 +18,7 @@ from robusteval.callbacks import QueryProgress, RunWriter
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_worker_info
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model, load_run, run_attack, verify_run
-from robusteval.attacks import SparseDrift
+from robusteval.attacks import ATTACKS, SparseDrift
 from robusteval.engine.batch import NearChanceWarning
 from robusteval.metrics import median
 
@@ -333,3 +333,13 @@ def test_the_summary_equals_a_recount_or_the_run_is_refused(tmp_path_factory, ki
         for summary in (module.summary, load_run(folder).summary):
             assert {key: summary[key] for key in recount} == pytest.approx(recount, nan_ok=True)
         assert (read_summary(folder)["complete"], read_summary(folder)["images"]) == (True, len(rows))
+
+
+@pytest.mark.parametrize("attack", ATTACKS)
+def test_every_attack_runs_with_deterministic_algorithms(attack):
+    module = RobustnessModule(Mean(), attack, 150, epsilon=3.0)
+    try:
+        quiet_trainer(deterministic=True).test(module, loader_of(*dark_and_light(2)), verbose=False)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert module.summary["found"] > 0

@@ -24,8 +24,10 @@ LEAST_QUERIES = 60
 """With fewer, a search cannot get past its start."""
 QUERIES_PER_ENTRY, MOST_DRIFTS = 5, 3
 """By then drift has found its class's nearest point, and a fresh start may find a nearer class."""
-STARTED, TRIED, LEAST_GAIN = 0.06, 0.22, 0.85
-"""In L∞, blind drift goes on only if its distance falls to that share between these two shares of the budget."""
+STARTED, TRIALS = 0.06, ((0.22, 0.85), (0.5, 0.95))
+"""In L∞, blind drift goes on only if, by each share of the budget, its distance is that share of the one before.
+
+The second trial is held only while ε is not reached."""
 RACE, IN_REACH = 0.75, 1.3
 """An image within this many ε gets that share of what is left for the question alone."""
 
@@ -80,7 +82,7 @@ def _in_l2(task: Task, relay: Relay, drift: Attack) -> Steps[None]:
 
 def _in_linf(task: Task, relay: Relay, drift: Attack) -> Steps[None]:
     # A guided start, or an earlier example, leaves less to gain.
-    trial = _Trial(task) if isinstance(drift, SparseDrift) and task.start is None else None
+    trial = _Trials(task, relay) if isinstance(drift, SparseDrift) and task.start is None else None
     yield from relay.run(drift.label, drift.search, task.remaining - _reserve(task), dropped=trial)
     yield from relay.try_normal(drift.label)
     if (
@@ -99,20 +101,26 @@ def _in_linf(task: Task, relay: Relay, drift: Attack) -> Steps[None]:
         yield from relay.run("corner-walk", lambda task: walk_corners(task, 0.3), task.remaining, dense=True)
 
 
-class _Trial:
-    """One query says whether drift pays: do the signs of its normal work well inside its start's radius?"""
+class _Trials:
+    """One query says whether drift pays: do the signs of its normal work well inside an earlier radius?"""
 
-    def __init__(self, task: Task) -> None:
-        self._task, self._start, self._is_over = task, math.inf, False
+    def __init__(self, task: Task, relay: Relay) -> None:
+        self._task, self._relay, self._before, self._held = task, relay, math.inf, 0
 
     def __call__(self) -> Steps[bool]:
         task = self._task
-        if task.spent <= STARTED * task.budget or math.isinf(self._start):
-            self._start = task.best_distance
-        if self._is_over or task.normal is None or task.spent < max(TRIED * task.budget, 4 * LEAST_QUERIES):
+        if task.spent <= STARTED * task.budget or math.isinf(self._before):
+            self._before = task.best_distance
+        if self._held == len(TRIALS) or task.normal is None:
             return False
-        self._is_over, radius = True, LEAST_GAIN * self._start
-        return task.best_distance > radius and not (yield from ask(task.image + radius * task.normal.sign()))
+        share, gain = TRIALS[self._held]
+        if task.spent < share * max(task.budget, 16 * LEAST_QUERIES):
+            return False
+        self._held, radius = self._held + 1, gain * self._before
+        needless = self._held > 1 and task.best_distance <= (self._relay.open_radius() or math.inf)
+        pays = needless or task.best_distance <= radius or (yield from ask(task.image + radius * task.normal.sign()))
+        self._before = task.best_distance
+        return not pays
 
 
 def _in_l0(task: Task, relay: Relay) -> Steps[None]:

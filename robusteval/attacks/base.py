@@ -60,6 +60,8 @@ class Task:
     """Like `image`: true where it may change. The engine resets all else, so a probe outside it is wasted."""
     normal: Tensor | None = None
     """A search may leave its estimate of the boundary's normal here, for the one after it."""
+    limit: float = math.inf
+    """An attack that stops at its first success says here how far away that may be. Nothing farther counts."""
     search: str = ""
     """An attack that runs several searches names the one that found its result."""
 

@@ -47,6 +47,7 @@ class ConfiguredModule(RobustnessModule):
         randomised: bool | None = None,
         front_end: dict[str, int | None] | None = None,
         margin: float | None = None,
+        mask: str | None = None,
     ) -> None:
         """
         Args:
@@ -58,7 +59,7 @@ class ConfiguredModule(RobustnessModule):
             input_shape: Channels, height and width.
             resize: The short side of a picture before the centre crop.
             classes: Class names in the model's order: a list, a file with one per line, or imagenet.
-            attack: A name from `robusteval attacks`, a class path, or white-box.
+            attack: A name from `robusteval attacks`, such as auto, a class path, or white-box.
             attack_options: The attack's options.
             queries: The budget per image.
             epsilon: An image counts as fooled if its example is no farther than this.
@@ -81,6 +82,7 @@ class ConfiguredModule(RobustnessModule):
             randomised: Whether the same image can get different answers. By default that is noticed.
             front_end: Steps before the model: resize, bits and jpeg, as in --model.front_end.jpeg 75.
             margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
+            mask: A picture that is white where images may change, or a folder of them named like the images.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         given = dict(locals())

@@ -8,6 +8,7 @@ import inspect
 import itertools
 import shlex
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
@@ -17,6 +18,7 @@ from torch.utils.data import DataLoader
 from robusteval.checks import check_count
 from robusteval.cli import terminal
 from robusteval.cli.folders import add_model_flags
+from robusteval.data.masks import Masks
 from robusteval.errors import InputError, import_object
 from robusteval.evaluation import Evaluation, evaluate
 from robusteval.forms.answers import Model
@@ -31,11 +33,21 @@ from robusteval.runs.verify import image_faults
 from robusteval.settings import Settings
 
 
+class _StoredMasks(Masks):
+    def __init__(self, run: Run) -> None:
+        self._run, self.description = run, str(run.settings.region)
+
+    def of(self, index: int, name: str, shape: tuple[int, ...]) -> Any:
+        return self._run.mask(index)
+
+
 class ExtendingModule(RobustnessModule):
     def __init__(self, model: Model, run: Run, queries: int, accelerate: str) -> None:
         taken = inspect.signature(RobustnessModule).parameters
         stored = {name: value for name, value in run.settings.stored().items() if name in taken}
-        super().__init__(model, **stored | {"queries": queries, "accelerate": accelerate})
+        masks = _StoredMasks(run) if run.settings.region else None
+        stored.update(queries=queries, accelerate=accelerate, mask=masks)
+        super().__init__(model, **stored)
         self._extension = Extension(run, self.settings)
         self.settings = self._extension.settings
 

@@ -22,10 +22,7 @@ def notes(texts: Iterable[str]) -> None:
 
 def print_run(run: Run) -> None:
     paragraph(wording.headline(run))
-    rows = [
-        (line.title, line.value, line.interval, line.meaning)
-        for line in wording.metric_lines(run.records, run.settings)
-    ]
+    rows = [(line.title, line.value, line.interval, line.meaning) for line in wording.metric_lines(run)]
     header = (run.settings.attack, "", "95 % interval", "")
     print("\n" + tabulate(rows, header, disable_numparse=True, colalign=("left", "right", "right", "left")))
     if run.manifest.selection:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from typing import Any
 
@@ -44,6 +45,8 @@ def attack_and_confirm(
         task.remaining and not attack.fixed_epsilon and (yield from ask(safer := _scaled(task, example, FLOAT_MARGIN)))
     ):
         example = safer
+    if task.limit < math.inf and task.distance(example) > task.limit:
+        return
     if margin and not attack.fixed_epsilon:
         example = _with_margin(task, example, margin)
     if randomised:

@@ -67,6 +67,12 @@ class Ledger:
             self.best_rounded_distance = closest
         task.spent = self.charged = self.charged + len(distances)
 
+    def first_within(self, limit: float) -> int:
+        """Queries up to the first adversarial answer that was this near; 0 if there was none."""
+        return next(
+            (at for at, distance in zip(self.improved_at, self.improved_to, strict=True) if distance <= limit), 0
+        )
+
     def curve(self, marks: Sequence[int]) -> list[float]:
         distances = [math.inf, *self.improved_to]
         return [distances[bisect.bisect_right(self.improved_at, mark)] for mark in marks]

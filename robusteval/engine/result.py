@@ -55,7 +55,7 @@ class AttackResult:
     """Percentage of channel entries left exactly unchanged; 100 without an example."""
     pp_pixel: Tensor
     dense_distance: Tensor
-    """The distance before the unimportance stage; NaN for attacks without one, like `dense_pp`."""
+    """The distance before the last, sparsifying stage; NaN for attacks without one, like `dense_pp`."""
     dense_pp: Tensor
     curve: Tensor
     """(N, T): the closest adversarial image seen after `curve_queries[t]` queries, be it dense or unrounded."""
@@ -66,6 +66,8 @@ class AttackResult:
     """How often a randomised model was asked about the example; 0 for other models."""
     fooled_share: Tensor | None = None
     """The percentage of those repeats that fooled it; NaN without any."""
+    search: list[str] | None = None
+    """Which of `auto`'s searches found the example; empty for other attacks, and without an example."""
 
     @property
     def distance(self) -> Tensor:
@@ -87,6 +89,7 @@ class Outcome:
     abstentions: int = 0
     repeats: int = 0
     fooled_share: float = math.nan
+    search: str = ""
     dense: Tensor | None = None
     curve: list[float] = field(default_factory=list)
 
@@ -121,6 +124,7 @@ def measure_outcomes(outcomes: list[Outcome], originals: Tensor, norm: str, mark
         "found": found,
         "attacked": column([outcome.status not in NOT_ATTACKED for outcome in outcomes], torch.bool),
         "status": [outcome.status for outcome in outcomes],
+        "search": [outcome.search for outcome in outcomes],
         "reason": [outcome.reason for outcome in outcomes],
         "adversarial_labels": column([outcome.example_label for outcome in outcomes], torch.long),
         "queries": column([outcome.queries for outcome in outcomes], torch.long),

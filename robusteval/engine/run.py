@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -146,7 +147,8 @@ def _recorded(
         example_label=ledger.example_label if status == FOUND else -1,
         queries=ledger.charged,
         free_queries=ledger.free,
-        first_success=ledger.improved_at[0] if ledger.improved_at else 0,
+        first_success=ledger.first_within(task.limit),
+        search=task.search if status == FOUND else "",
         abstentions=ledger.abstentions,
         repeats=ledger.repeats,
         fooled_share=ledger.fooled_share,
@@ -158,6 +160,8 @@ def _recorded(
 def _verdict(attack: Attack, task: Task, ledger: Ledger) -> tuple[str, str]:
     if ledger.example is not None:
         return FOUND, ""
+    if task.best is not None and math.isfinite(task.limit):
+        return NOT_FOUND, f"No example within ε was confirmed for image {ledger.name} in {ledger.charged} queries."
     if task.best is not None:
         return UNCONFIRMED, f"The example for image {ledger.name} was no longer adversarial when checked again."
     if task.targeted and not attack.fixed_epsilon and ledger.charged >= sum(1 for _ in task.pool()):

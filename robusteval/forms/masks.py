@@ -23,7 +23,7 @@ def as_mask(mask: Any) -> Tensor:
     return allowed[(None,) * (4 - given.ndim)]
 
 
-def checked_masks(mask: Any, shape: Sequence[int]) -> Tensor:
+def checked_masks(mask: Any, shape: Sequence[int], whose: str = "") -> Tensor:
     """A view of shape (N, C, H, W)."""
     masks = as_mask(mask)
     if any(side not in (1, wanted) for side, wanted in zip(masks.shape, shape, strict=True)):
@@ -32,6 +32,6 @@ def checked_masks(mask: Any, shape: Sequence[int]) -> Tensor:
             "Give (H, W) for all images, or (N, 1, H, W) for one each."
         )
     if closed := masks.flatten(1).any(1).logical_not().nonzero()[:, 0].tolist():
-        which = "The mask" if len(masks) == 1 else f"The mask at position {closed[0]}"
+        which = f"The mask {whose}".strip() if len(masks) == 1 else f"The mask at position {closed[0]}"
         raise InputError(f"{which} lets nothing change, so any model would look robust. True, or white, means open.")
     return masks.expand(*shape)

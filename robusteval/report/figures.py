@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
@@ -140,12 +141,21 @@ def accuracy_by_epsilon(runs: Labelled) -> Plot:
 
 def distance_by_sparsity(runs: Labelled) -> Plot:
     norm = runs[0][1].settings.norm
-    plot = Plot("sparsity", "One point per example. Lower and further right is harder to notice.")
+    plot = Plot(
+        "sparsity",
+        "The price of sparsity. A point is an example; its tail leads back to before entries were dropped.",
+    )
     with drawing(plot, "PP: pixel values untouched (%)", NORM_NAMES[norm], len(runs)) as axes:
         for position, (label, run) in enumerate(runs):
             if not run.settings.fixed_epsilon:
                 found = [record for record in run.records if record.found]
                 many = len(found) * len(runs) > 600
+                tails = [
+                    [(record.dense_pp or 0, record.dense_distance), (record.pp or 0, getattr(record, norm))]
+                    for record in found
+                    if record.dense_distance is not None and not many
+                ]
+                axes.add_collection(LineCollection(tails, colors=line_style(position)["color"], alpha=0.3))
                 axes.scatter(
                     column(found, "pp"),
                     column(found, norm),

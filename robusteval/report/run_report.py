@@ -41,12 +41,12 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
         headline=wording.headline(run),
         threat_model=wording.threat_model(settings),
         cautions=wording.cautions(run),
-        lines=wording.metric_lines(run.records, settings),
+        lines=wording.metric_lines(run),
         classes=_by_class(run)[:SHOWN_CLASSES],
         changes=changes.most_common(SHOWN_CHANGES),
         more_changes=max(0, len(changes) - SHOWN_CHANGES),
         gallery=gallery,
-        crisp=bool(on_disk) and max(run.original(on_disk[0].index).shape[1:]) <= SMALL_SIDE,
+        crisp=bool(run.image_shape and max(run.image_shape[1:]) <= SMALL_SIDE),
         failures=[(record, run.original(record.index)) for record in failures[:SHOWN_FAILURES]],
         more_failures=max(0, len(failures) - SHOWN_FAILURES),
         settings=_shown_settings(run),
@@ -67,6 +67,11 @@ def _shown_settings(run: Run) -> dict[str, Any]:
     settings, manifest = run.settings.stored(), run.manifest
     options = settings.pop("attack_options")
     del settings["fixed_epsilon"], settings["anytime"]
+    settings["guides"] = (
+        ", ".join(f"{guide['name']} ({guide['fingerprint']})" for guide in settings["guides"] or ()) or None
+    )
+    if won := Counter(record.search for record in run.records if record.search):
+        settings["searches that won"] = ", ".join(f"{name}: {count}" for name, count in won.most_common())
     if isinstance(settings["targets"], list):
         settings["targets"] = "one per image"
     return {

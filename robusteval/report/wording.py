@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from torch import Tensor
 
+from robusteval.data.sets import sentences
 from robusteval.engine.batch import near_chance_note
 from robusteval.metrics import median, within_epsilon
+from robusteval.pixels import is_large
 from robusteval.records import Record, Settings, clean_counts, column, curves, queries_to_success, summarise
 from robusteval.report import deployment
 from robusteval.report.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
@@ -18,6 +21,11 @@ from robusteval.runs.folder import Run
 from robusteval.whitebox.reference import WHITE_BOX
 
 NORM_NAMES = {"l2": "L2", "linf": "L∞", "l0": "L0"}
+CUSTOMARY_EPSILONS = {
+    "l2": ("1 3 5", "1 1.5 2", "0.25 0.5 1"),
+    "linf": ("1/255 2/255 4/255", "0.1 0.2 0.3", "2/255 4/255 8/255"),
+    "l0": ("50 150 500", "5 12 20", "1 10 24"),
+}
 STILL_FALLING = 0.05
 MASKED_SHARE = 0.1
 
@@ -63,7 +71,14 @@ class Line:
     meaning: str
 
 
-def metric_lines(records: Sequence[Record], settings: Settings) -> list[Line]:
+def customary_epsilons(norm: str, shape: tuple[int, ...]) -> dict[str, float]:
+    """Those of the literature on ImageNet, MNIST and CIFAR-10, by their usual names."""
+    kind = 0 if is_large(shape) else 1 if shape[0] == 1 else 2
+    return {name: float(Fraction(name)) for name in CUSTOMARY_EPSILONS[norm][kind].split()}
+
+
+def metric_lines(run: Run) -> list[Line]:
+    records, settings = run.records, run.settings
     summary, norm = summarise(records, settings), settings.norm
     distances, correct = column(records, norm), sum(record.prediction == record.label for record in records)
     fooled = int(within_epsilon(distances, settings.epsilon).sum())
@@ -98,12 +113,18 @@ def metric_lines(records: Sequence[Record], settings: Settings) -> list[Line]:
                 "pixels untouched in every channel",
             )
         )
-    lines += [
-        rate("clean_accuracy", "Clean accuracy", rate_interval(correct, len(records)), "right before the attack"),
-        rate(
-            "robust_accuracy", "Robust accuracy", rate_interval(correct - fooled, len(records)), "still right after it"
-        ),
-    ]
+    lines.append(
+        rate("clean_accuracy", "Clean accuracy", rate_interval(correct, len(records)), "right before the attack")
+    )
+    if settings.epsilon is None and not settings.fixed_epsilon and run.image_shape:
+        for name, epsilon in customary_epsilons(norm, run.image_shape).items():
+            right = correct - int(within_epsilon(distances, epsilon).sum())
+            share, interval = percent(100 * right / len(records)), span(rate_interval(right, len(records)), True)
+            meaning = f"still right within {NORM_NAMES[norm]} {name}"
+            lines.append(Line(f"robust_accuracy_at_{name}", f"Robust accuracy at {name}", share, interval, meaning))
+    else:
+        surviving = rate_interval(correct - fooled, len(records))
+        lines.append(rate("robust_accuracy", "Robust accuracy", surviving, "still right after it"))
     if "median_reference" in summary:
         ratio = number(summary[f"median_{norm}"] / summary["median_reference"]) if summary["median_reference"] else "–"
         lines.append(
@@ -139,7 +160,8 @@ def headline(run: Run) -> str:
     )
     distance = summary[f"median_{settings.norm}"]
     if settings.fixed_epsilon or math.isinf(distance):
-        size = " with a change of fixed size" if settings.fixed_epsilon else ""
+        size = " with a change of at most ε" if settings.attack_options.get("stop_early") else ""
+        size = size or (" with a change of fixed size" if settings.fixed_epsilon else "")
         return f"{means}, the model was fooled on {summary['found']} of {attacked} images{size}."
     fooled = f"half of the {attacked} images" if attacked > 1 else "the one image"
     return (
@@ -208,7 +230,30 @@ def threat_model(settings: Settings) -> str:
         else f"sees only the label, for at most {settings.queries:,} queries an image"
     )
     measured = f"is measured in {NORM_NAMES[settings.norm]}"
-    return f"The attacker {sees}, aims at {goal} and {measured}. {rounding[settings.quantize]}"
+    owned = " and ".join(f"the {guide['role']} {guide['name']}" for guide in settings.guides or ())
+    return sentences(
+        f"The attacker {sees}, aims at {goal} and {measured}.",
+        f"It has {owned}." if owned else "",
+        "It may change only the region inside a mask." if settings.region else "",
+        rounding[settings.quantize],
+    )
+
+
+def guide_cautions(run: Run) -> list[str]:
+    settings, shape = run.settings, run.image_shape
+    if own := [guide["role"] for guide in settings.guides or () if guide["is_model"]]:
+        return [
+            f"The {own[0]} is the model under test itself, so the attacker has its weights. "
+            "Someone who sees only labels would need more queries, or a larger change."
+        ]
+    has_guide = settings.guides or any(record.search == "guided-drift" for record in run.records)
+    if has_guide or settings.attack == WHITE_BOX or settings.norm == "l0" or not (shape and is_large(shape)):
+        return []
+    return [
+        f"This attack probed blindly, which learns little about {shape[2]}×{shape[1]} images, so these figures "
+        "probably overstate robustness several times. `--model.attack guided-drift`, or `auto`, uses a public "
+        "backbone as a guide."
+    ]
 
 
 def masking_caution(who: str, hard_label: Tensor, white_box: Tensor) -> list[str]:
@@ -233,6 +278,7 @@ def cautions(run: Run) -> list[str]:
             f"This run was resumed after an upgrade, and mixes revisions {' and '.join(map(str, revisions))} of "
             f"{settings.attack}; records.csv gives each image's. For one revision alone, run again into a new folder."
         )
+    notes += guide_cautions(run)
     notes += deployment.notes(run)
     notes += answer_cautions(run.records)
     notes += read_findings(run.path).warnings

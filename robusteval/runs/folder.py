@@ -74,6 +74,16 @@ class Run:
     def example(self, index: int) -> Tensor:
         return load_image(_stem(self.path, "examples", index))
 
+    def mask(self, index: int) -> Tensor | None:
+        """True where the image was allowed to change. None in a run without masks."""
+        return load_image(_stem(self.path, "masks", index)) > 0.5 if self.settings.region else None
+
+    @cached_property
+    def image_shape(self) -> tuple[int, ...] | None:
+        """That of the first original on disk."""
+        first = next((record for record in self.records if has_images(self.path, record)), None)
+        return None if first is None else tuple(self.original(first.index).shape)
+
     def class_name(self, label: int) -> str:
         return class_name(self.manifest.class_names, label)
 
@@ -111,12 +121,16 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again into a new folder.") from error
 
 
-def write_batch(folder: Path, records: list[Record], originals: Tensor, examples: Tensor) -> None:
+def write_batch(
+    folder: Path, records: list[Record], originals: Tensor, examples: Tensor, masks: Tensor | None = None
+) -> None:
     """Images first: a batch counts as done only once its records are there."""
     for record, original, example in zip(records, originals, examples, strict=True):
         save_image(_stem(folder, "originals", record.index), original)
         if record.found:
             save_image(_stem(folder, "examples", record.index), example)
+    for record, mask in zip(records, () if masks is None else masks, strict=False):
+        save_image(_stem(folder, "masks", record.index), mask.float())
     rows = [vars(record) | {"curve": record.curve.tolist()} for record in records]
     name = f"{records[0].index:06d}-{os.urandom(4).hex()}.json"  # A later batch may begin with the same image.
     write_json(folder / "batches" / name, rows, indent=None)

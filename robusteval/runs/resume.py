@@ -14,7 +14,7 @@ from robusteval.models.fingerprints import same_fingerprint
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import Manifest, read_manifest, read_records
 
-_RESULT_NAMES = ("summary.json", "records.csv", "report.html", "examples", "originals", "batches")
+_RESULT_NAMES = ("summary.json", "records.csv", "report.html", "examples", "originals", "masks", "batches")
 
 
 def check_resumable(folder: Path, wanted: Manifest) -> bool:
@@ -43,7 +43,7 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         before, after = ({key: side[key] for key in ("attack", "queries", "seed")} for side in (before, after))
     elif method := wanted.settings.method:
         before["attack_options"] |= {name: after["attack_options"][name] for name in _alike(before, method)}
-        if stored.settings.guides is None:  # Format 1 kept no fingerprint of a surrogate.
+        if stored.settings.guides is None and before["attack_options"].get("surrogate"):  # Format 1 names none.
             before["guides"] = after["guides"]
     yield from changed_values(before, after)
     if not same_fingerprint(stored.model_fingerprint, wanted.model_fingerprint):

@@ -76,6 +76,10 @@ def _example_faults(run: Run, record: Record, original: Tensor, oracle: Oracle) 
     if example.shape != original.shape or not (example.min() >= 0 and example.max() <= 1):
         yield "the example is not a valid image of the original's shape"
         return
+    if (mask := run.mask(record.index)) is not None and (
+        mask.shape != original.shape[1:] or (example != original)[0][~mask].any()
+    ):
+        yield "the example changes entries outside its mask"
     if record.found and record.repeats:
         answers = list(_answers(oracle, example, record, verify_chance.REPEATS))
         yield from verify_chance.example_faults(record, answers, int(run.summary["found"]))

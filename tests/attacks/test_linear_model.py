@@ -4,20 +4,24 @@ import pytest
 import torch
 
 from robusteval import RobustevalWarning, run_attack, run_reference
-from robusteval.attacks import ATTACKS, Bayes, SparseDrift, SparseEvo
+from robusteval.attacks import ATTACKS, Bayes, GeoDA, SparseDrift
 
 from ..toys import Linear, Mean
 
 FORMS = [
     (name, norm) for name, kind in ATTACKS.items() for norm in kind.norms if norm != "l0" and not kind.fixed_epsilon
 ]
+WHOLE_IMAGE = {"sparse-drift": SparseDrift(keep=1.0), "geoda": GeoDA(reduction=1)}
+"""This model's normal is white noise."""
 
 
 @pytest.mark.parametrize(("attack", "norm"), FORMS)
 @pytest.mark.parametrize("targeted", [False, True])
 def test_close_to_the_true_distance(attack, norm, targeted):
     model = Linear(count=1)
-    method = SparseDrift(keep=1.0) if attack == "sparse-drift" else attack
+    if targeted and "targeted" not in ATTACKS[attack].goals:
+        pytest.skip("The method has no targeted form.")
+    method = WHOLE_IMAGE.get(attack, attack)
     pool = (0.5 + 0.2 * model.normal.sign() * torch.rand(2, 1, 6, 6)).float()
     result = run_attack(model, model.images, model.labels, method, 4000, norm, 1 if targeted else None, pool)
     ratios = result.distance / model.true_distance(norm)
@@ -32,7 +36,9 @@ def test_rounded_queries_are_adapted_to_or_warned_of(attack, norm):
         with pytest.warns(RobustevalWarning, match="overstates"):
             assert run_attack(model, model.images, model.labels, attack, 200, norm, quantize="queries").found.all()
     else:
-        result = run_attack(model, model.images, model.labels, attack, 2500, norm, quantize="queries")
+        result = run_attack(
+            model, model.images, model.labels, WHOLE_IMAGE.get(attack, attack), 2500, norm, quantize="queries"
+        )
         assert result.distance / model.true_distance(norm) <= (1.6 if norm == "l2" else 2.5)
 
 
@@ -85,6 +91,7 @@ def test_bayes_on_a_gaussian_process():
     assert (proposed[0] - model.images).flatten(1).norm(dim=1).tolist() == pytest.approx([0.1] * 9, rel=1e-4)
 
 
-def test_sparse_evo_finds_the_fewest_pixels():
+@pytest.mark.parametrize("attack", ["sparse-evo", "pointwise", "auto"])
+def test_the_fewest_pixels_are_found(attack):
     image = torch.full((1, 1, 4, 4), 0.4)  # Each white pixel adds 0.0375 to the mean, so three are needed.
-    assert run_attack(Mean(), image, [0], SparseEvo(), 600).l0.item() == 3
+    assert run_attack(Mean(), image, [0], attack, 600, "l0").l0.item() == 3

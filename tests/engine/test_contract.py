@@ -32,6 +32,7 @@ def test_contract(attack, norm, shape, count, budget, limit, quantize, targeted)
     images, labels = dark_and_light(count, shape)
     images[0].view(-1)[1:3] = torch.tensor([0.0, 1.0])[: images[0].numel() - 1]
     before, spy = images.clone(), Spy(Mean())
+    targeted &= "targeted" in ATTACKS[attack].goals
     result = run_attack(
         spy,
         images,
@@ -96,7 +97,7 @@ def test_a_model_that_cannot_be_fooled_is_a_counted_failure(attack, budget):
 @pytest.mark.parametrize("targeted", [False, True])
 def test_no_tensor_is_made_on_the_default_device(attack, norm, targeted):
     images, labels = dark_and_light(2, (3, 4, 5))
-    targets = 1 - labels if targeted else None
+    targets = 1 - labels if targeted and "targeted" in ATTACKS[attack].goals else None
     expected = run_attack(Mean(), images, labels, attack, 450, norm, targets, epsilon=REACH[norm])
     with torch.device("meta"):
         result = run_attack(Mean(), images, labels, attack, 450, norm, targets, epsilon=REACH[norm])

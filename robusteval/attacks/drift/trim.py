@@ -17,6 +17,7 @@ LEAST_SHARE = 0.25
 
 def trim(task: Task, example: Tensor, direction: Tensor, price: float, bisections: int) -> Steps[None]:
     """Name the sparsest image that is adversarial within `price` times the example's distance."""
+    task.dense = example
     allowed, delta = price * task.distance(example), (example - task.image).flatten()
     # The direction breaks the ties of a rounded example, without moving any entry to another level.
     delta = delta + delta.sign() * (direction.abs() / direction.abs().max().clamp_min(1e-20)) * (0.4 / LEVELS)

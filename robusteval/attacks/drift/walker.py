@@ -48,6 +48,7 @@ class Walker:
     def __init__(self, task: Task, shape: Shape, pace: Pace, believe: Believe, start: Tensor, weight: float) -> None:
         self._task, self._shape, self._pace = task, shape, pace
         self._believe, self._weight, self._restarts = believe, weight, 0
+        self._estimate: Estimate
         self._restart(start)
 
     @property

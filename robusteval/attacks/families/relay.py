@@ -10,27 +10,28 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import ask, longest_within, round_example, until, within
-from robusteval.pixels import LEVELS
+from robusteval.pixels import LEVELS, ROUNDING_SLACK
 
 ROUNDING_QUERIES = 12
 WORTH_DENSITY = 0.97
 """A dense example replaces a sparse one only at this share of its distance, or if it gets within ε."""
 RETRY = 0.97
 """Where rounding undid a query within ε, it is tried again once one is this much closer."""
-SLACK = 1 + 1e-6
 
 
 class Relay:
     def __init__(self, task: Task, stop_early: bool) -> None:
         self._task, self._stop_early = task, stop_early
-        self._epsilon = math.inf if task.epsilon is None else task.epsilon
+        self._epsilon = math.inf if task.epsilon is None else task.epsilon + ROUNDING_SLACK
+        task.limit = self._epsilon if stop_early else math.inf
         self._kept: Tensor | None = None
+        self._kept_dense: Tensor | None = None
         self._distance, self._kept_is_sparse = math.inf, False
-        self._try_below = self._epsilon * SLACK
+        self._try_below = self._epsilon
 
     @property
     def _answered(self) -> bool:
-        return self._kept is not None and self._distance <= self._epsilon * SLACK
+        return self._kept is not None and self._distance <= self._epsilon
 
     def open_radius(self) -> float | None:
         """The largest L∞ radius that a result within ε can have, while there is no such result."""
@@ -59,7 +60,7 @@ class Relay:
             return
         if afresh or task.best is not None:
             task.start = None if afresh else task.best
-        limit, task.result = task.spent + queries, None
+        limit, task.result, task.dense = task.spent + queries, None, None
         rounding = min(ROUNDING_QUERIES, queries // 4) if dense and task.eight_bit else 0
         steps = search(task) if dropped is None else until(search(task), dropped)
         if self._stop_early or to_epsilon:
@@ -101,8 +102,7 @@ class Relay:
         task = self._task
         distance = math.inf if example is None else task.distance(example)
         share = WORTH_DENSITY if self._kept_is_sparse and not sparse else 1.0
-        if example is not None and (
-            distance < share * self._distance or distance <= self._epsilon * SLACK < self._distance
-        ):
+        if example is not None and (distance < share * self._distance or distance <= self._epsilon < self._distance):
+            self._kept_dense = task.dense if sparse else None
             self._kept, self._distance, self._kept_is_sparse, task.search = example, distance, sparse, name
-        task.result, task.search = self._kept, task.search or name
+        task.result, task.dense, task.search = self._kept, self._kept_dense, task.search or name
