@@ -114,7 +114,7 @@ class _Trials:
         if self._held == len(TRIALS) or task.normal is None:
             return False
         share, gain = TRIALS[self._held]
-        if task.spent < share * max(task.budget, 16 * LEAST_QUERIES):
+        if task.spent < share * max(task.budget, 16 * LEAST_QUERIES, 1.5 * task.size):  # It learns by the entry.
             return False
         self._held, radius = self._held + 1, gain * self._before
         needless = self._held > 1 and task.best_distance <= (self._relay.open_radius() or math.inf)

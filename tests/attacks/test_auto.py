@@ -7,8 +7,9 @@ import pytest
 import torch
 
 from robusteval import load_images, load_model, run_attack, run_reference, verify_run
-from robusteval.attacks import Auto, SparseDrift
+from robusteval.attacks import Attack, Auto, SparseDrift
 from robusteval.attacks.geoda import probe_counts
+from robusteval.attacks.steps.corners import race_at
 from robusteval.cli.configs import read_config
 from robusteval.report.wording import metric_lines
 
@@ -28,11 +29,25 @@ class Thresholded(torch.nn.Module):
         return torch.stack([-lead, lead], 1)
 
 
-def test_it_gets_under_a_cliff_and_names_the_search_that_did():
+def test_drift_is_dropped_at_a_cliff_and_the_record_names_the_search_that_won():
     model = Thresholded()
-    result = run_attack(model, model.image, [0], "auto", 3000, "linf", quantize="off", epsilon=0.19)
-    assert 0.17 - 1e-6 <= result.linf.item() <= 0.19
-    assert result.search[0].startswith("corner")
+    drift, auto = (
+        run_attack(model, model.image, [0], name, 1500, "linf", quantize="off") for name in ("sparse-drift", "auto")
+    )
+    assert 0.17 <= auto.linf < min(0.202, drift.linf)
+    assert (auto.search, drift.search) == (["corner-walk"], [""])
+
+
+def test_the_race_reaches_a_fixed_radius():
+    class Race(Attack):
+        norms = ("linf",)
+
+        def search(self, task):
+            yield from race_at(task, task.epsilon)
+
+    model = Linear(count=1)
+    pool, epsilon = 0.5 + 0.3 * model.normal.sign() * torch.rand(2, 1, 6, 6), 1.05 * model.true_distance("linf").item()
+    assert run_attack(model, model.images, [0], Race(), 1500, pool=pool.float(), epsilon=epsilon).linf <= epsilon + 1e-5
 
 
 def test_epsilon_is_answered_by_a_dense_example_where_a_sparse_one_is_too_far():

@@ -14,7 +14,7 @@ from robusteval.pixels import LEVELS, ROUNDING_SLACK
 
 ROUNDING_QUERIES = 12
 WORTH_DENSITY = 0.97
-"""A dense example replaces a sparse one only at this share of its distance, or if it gets within ε."""
+"""In L2, a dense example replaces a sparse one only at this share of its distance, or if it gets within ε."""
 RETRY = 0.97
 """Where rounding undid a query within ε, it is tried again once one is this much closer."""
 
@@ -101,7 +101,7 @@ class Relay:
     def _offer(self, example: Tensor | None, name: str, *, sparse: bool) -> None:
         task = self._task
         distance = math.inf if example is None else task.distance(example)
-        share = WORTH_DENSITY if self._kept_is_sparse and not sparse else 1.0
+        share = WORTH_DENSITY if task.norm == "l2" and self._kept_is_sparse and not sparse else 1.0
         if example is not None and (distance < share * self._distance or distance <= self._epsilon < self._distance):
             self._kept_dense = task.dense if sparse else None
             self._kept, self._distance, self._kept_is_sparse, task.search = example, distance, sparse, name

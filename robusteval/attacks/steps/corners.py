@@ -43,7 +43,7 @@ def race_at(task: Task, radius: float) -> Steps[None]:
 
     No query leaves the range that the model was hardened for by far, and the pool's images lead to different classes.
     """
-    rivals = list(itertools.islice(task.pool(), RIVALS)) or [start for start in (task.start,) if start is not None]
+    rivals = itertools.islice(task.pool(), RIVALS)
     walks = [
         _Walk(task, functools.partial(_blended, task, radius, rival), (rival - task.image + 0.01).sign(), FIRST_BLEND)
         for rival in rivals
