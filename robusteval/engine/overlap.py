@@ -16,7 +16,7 @@ from robusteval.engine.replay import Question
 from robusteval.engine.scheduler import Job, Scheduler
 from robusteval.forms.remote import Remote, remote_of
 
-SINGLE_ROWS_AHEAD = 4
+FULL_REQUESTS_AHEAD = 4
 HEARTBEAT_SECONDS = 0.5
 
 
@@ -32,12 +32,9 @@ class OverlappingScheduler(Scheduler):
             super().run(jobs)
 
     def _step(self) -> None:
-        most = min(self.chunk.rows, self.remote.rows_per_request)
-        # Single rows cannot be packed better by waiting, so they queue up, and one slow reply holds nothing back.
-        window = self.remote.concurrency * (SINGLE_ROWS_AHEAD if most == 1 else 1)
         waiting = sum(job.request.shape[0] - job.sent for job in self._queue)
-        while waiting and (free := window - len(self._under_way)) > 0:
-            jobs, counts, rows = self._take(min(most, math.ceil(waiting / free)))
+        while size := self._next_size(waiting):
+            jobs, counts, rows = self._take(size)
             waiting -= len(rows)
             self._send(
                 Question(rows, self._search_labels, self.journal), functools.partial(self._answer, jobs, counts, rows)
@@ -46,6 +43,14 @@ class OverlappingScheduler(Scheduler):
         while not wait([reply], HEARTBEAT_SECONDS).done:
             self._report()  # Its listener may want to stop the run.
         use(reply.result())
+
+    def _next_size(self, waiting: int) -> int:
+        """The waiting rows are shared among the free slots. Without one, only a full request is made."""
+        most, slots = min(self.chunk.rows, self.remote.rows_per_request), self.remote.concurrency
+        if (free := slots - len(self._under_way)) > 0:
+            return min(most, math.ceil(waiting / free))
+        # It cannot be packed better by waiting, so it queues up, and a slot that frees need not wait for the attacks.
+        return most if waiting >= most and len(self._under_way) < FULL_REQUESTS_AHEAD * slots else 0
 
     def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> None:
         self._hand_out(jobs, counts, rows, self._measure(jobs, counts, rows, labels))

@@ -10,6 +10,7 @@ import random
 import threading
 import time
 import warnings
+import weakref
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -87,14 +88,11 @@ class Connection:
             # With a transport of its own, the client passes over the environment's proxies.
             transport=httpx.HTTPTransport(limits=limits) if local else None,
         )
+        weakref.finalize(self, self._client.close)
         self._slots = threading.Semaphore(options.concurrency)
         self._lock, self._giving_up = threading.Lock(), threading.Event()
         self._not_before = 0.0
         self._answered = False
-
-    def __del__(self) -> None:
-        if hasattr(self, "_client"):
-            self._client.close()
 
     def hidden(self, text: str) -> str:
         return self._credentials.hidden(text)
