@@ -59,6 +59,15 @@ def test_no_image_gets_worse_and_curves_continue(settings, capsys):
     assert all(getattr(new, norm) <= getattr(old, norm) for old, new in zip(long.records, longer.records, strict=True))
 
 
+@pytest.mark.parametrize(("attack", "norm"), [("guided-drift", "l2"), ("auto", "l2"), ("auto", "l0")])
+def test_guided_and_mixed_attacks_go_on_from_their_examples(attack, norm):
+    short = saved_run("short", data=dark_and_light(2, (3, 8, 8)), queries=40, attack=attack, norm=norm)
+    assert extend("short", 240, "long") == 0
+    long = load_run("long")
+    assert long.settings.guides == short.settings.guides and verify_run("long", Mean()) == []
+    assert long.summary[f"median_{norm}"] < short.summary[f"median_{norm}"]
+
+
 def test_an_image_without_an_example_gets_another_chance():
     short = saved_run("short", data=dark_and_light(2), queries=1, attack=Patient())
     assert extend("short", 80, "long") == 0

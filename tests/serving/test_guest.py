@@ -211,3 +211,11 @@ def test_a_comparison_takes_urls():
         assert main(["compare", "--config=grid.yaml", "--out=both"]) == 0
     one, other = (load_run(path.parent).records for path in Path("both").rglob("run.json"))
     assert one == other and first.rows and second.rows
+
+
+@pytest.mark.parametrize("protocol", ["oip", "png"])
+def test_check_takes_a_url_and_asks_little(protocol, capsys):
+    with Service(protocol) as service:
+        assert main(["check", *command(service.url, "run", 8, 4000)[1:]]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "100.0 % of 8 images" in printed and Path("run/check.html").is_file() and service.rows < 500
