@@ -11,6 +11,7 @@ from unittest import mock
 
 from cases import case_parser, load_case
 
+from robusteval.engine import batch as placing
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.replay import Question
 from robusteval.engine.run import attack_batch, checked_call
@@ -20,7 +21,7 @@ from robusteval.runs.journal import FileJournal
 class Stopwatch:
     seconds = 0.0
 
-    def on(self, owner: type, name: str) -> Any:
+    def on(self, owner: object, name: str) -> Any:
         method: Callable[..., Any] = getattr(owner, name)
 
         def timed(*arguments: Any, **options: Any) -> Any:
@@ -42,12 +43,11 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         asking.on(Question, "__init__"),
         asking.on(Question, "__call__"),
+        asking.on(placing, "clean_predictions"),
         model.on(Oracle, "labels"),
     ):
         journal, began = FileJournal(Path(folder)), time.process_time()
-        # The clean predictions pass through no Question, so they stay out of both sums.
-        with mock.patch.object(Oracle, "predict", return_value=case.labels.tolist()):
-            rows = int(attack_batch(case.model, batch, settings, case.pool, None, journal).queries.sum())
+        rows = int(attack_batch(case.model, batch, settings, case.pool, None, journal).queries.sum())
         seconds = time.process_time() - began
         journal.close()
         size = sum(path.stat().st_size for path in Path(folder).rglob("*.bin"))

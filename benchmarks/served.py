@@ -104,7 +104,7 @@ def slow_service(protocol: str, address: Connection) -> None:
 def latency(folder: Path) -> bool:
     images = demo_images()[:IMAGES]
     labels = linear(images.numpy()).argmax(1)
-    for protocol, queries in (("png", 100), ("oip", 1000), ("mlflow", 1000)):
+    for protocol, queries in (("png", 100), ("oip", 4000), ("mlflow", 4000), ("oip", 1000)):
         ours, theirs = multiprocessing.Pipe()
         multiprocessing.get_context("fork").Process(target=slow_service, args=(protocol, theirs), daemon=True).start()
         model = load_model(ours.recv(), arguments={"concurrency": AT_ONCE})
