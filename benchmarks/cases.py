@@ -44,7 +44,9 @@ def load_case(name: str, count: int | None) -> Case:
     config = read_config(CONFIGS / f"{name}.yaml")
     model = load_model(**{key: value for key, value in config["model"].items() if key in MODEL_KEYS})
     source = load_images(config["data"]["source"], model)
-    chosen = select_images(source, model, count or config["data"]["count"], only_correct=True)
+    # A defended case is all of its file, of which only the images that the model gets right can be attacked.
+    wanted = count or (config["data"]["count"] if config["data"].get("only_correct") else None)
+    chosen = select_images(source, model, wanted, only_correct=True)
     items = [chosen[position] for position in range(len(chosen))]
     if (listed := CONFIGS / f"{name}-digests.txt").is_file():
         named = dict(enumerate(listed.read_text(encoding="utf-8").split()))

@@ -1,11 +1,13 @@
-"""One attack on one case, image by image, for paired comparisons: python benchmarks/paired.py ATTACK --case NAME
+"""Attacks on one case, with each image's figure kept: python benchmarks/paired.py ATTACK... --case NAME
 
-Each image's figures are added to `benchmarks/results/CASE.csv` as they come, and images that are there already are
-passed over. Time is one thread's CPU time. `benchmarks/paired_table.py` turns the files into ratios.
+Figures are added to `benchmarks/results/CASE.csv` as they come, and images that are there already are passed over.
+Time is one thread's CPU time. `benchmarks/paired_table.py` turns the files into ratios. Besides the registered
+attacks there are `white-box`, and `white-box-8-bit`, which goes on from it to a confirmed 8-bit image.
 """
 
 from __future__ import annotations
 
+import argparse
 import csv
 import time
 from pathlib import Path
@@ -14,12 +16,16 @@ import numpy as np
 import torch
 import yaml
 from cases import Case, case_parser, load_case
+from eight_bit_floor import eight_bit_example
+from torch import Tensor
 
 import robusteval
 from robusteval.attacks import make_attack
+from robusteval.pixels import lengths, unattacked_share
+from robusteval.whitebox import WHITE_BOX
 
 RESULTS = Path(__file__).parent / "results"
-COLUMNS = ("attack", "queries", "image", "l2", "pp", "seconds")
+COLUMNS = ("attack", "queries", "image", "distance", "pp", "seconds")
 
 
 def read_rows(path: Path) -> list[dict[str, str]]:
@@ -45,38 +51,71 @@ def random_targets(case: Case) -> list[int]:
     return [int(np.random.default_rng(index).choice(known[known != label].numpy())) for index, label in draws]
 
 
+def measured(name: str, case: Case, rows: list[int], options: argparse.Namespace) -> dict[str, tuple[Tensor, Tensor]]:
+    """Distances and PP, by the attack's name in the file."""
+    images, labels = case.images[rows], case.labels[rows]
+    if name == WHITE_BOX:
+        floats = robusteval.run_reference(case.model, images, labels, options.norm, **options.options)
+        examples = [
+            eight_bit_example(case.model, *parts) for parts in zip(images, labels, floats.adversarial, strict=True)
+        ]
+        changes = torch.stack(examples) - images
+        rounded = lengths(changes, "l2"), unattacked_share(changes)
+        return {name: (floats.distance, floats.pp), f"{name}-8-bit": rounded}
+    result = robusteval.run_attack(
+        case.model,
+        images,
+        labels,
+        make_attack(name, **options.options),
+        options.queries,
+        options.norm,
+        targets=[options.targets[row] for row in rows] if options.targeted else None,
+        pool=case.pool,
+        quantize="auto" if options.norm == "l2" else "off",
+        indices=[case.indices[row] for row in rows],
+        accelerate="on",
+    )
+    return {options.label or name: (result.distance, result.pp)}
+
+
 def main() -> None:
     parser = case_parser(__doc__)
-    parser.add_argument("attack")
+    parser.add_argument("attacks", nargs="+")
     parser.add_argument("--options", type=yaml.safe_load, default={}, help="the attack's options, in YAML")
     parser.add_argument("--label", help="the attack's name in the file")
     parser.add_argument("--targeted", action="store_true")
+    parser.add_argument("--norm", default="l2", choices=["l2", "linf"], help="L∞ is measured on floats")
+    parser.add_argument("--together", type=int, default=1, help="images in a batch, which share its time")
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    case, label = load_case(options.case, options.images), options.label or options.attack
-    path = options.out / f"{options.case}{'-targeted' * options.targeted}.csv"
-    targets = random_targets(case) if options.targeted else [None] * len(case.indices)
-    attack = make_attack(options.attack, **options.options)
-    for image, true, index, target in zip(case.images, case.labels, case.indices, targets, strict=True):
-        key = (label, str(options.queries), str(index))
-        if key in {tuple(row.values())[:3] for row in read_rows(path)}:
-            continue
-        began = time.process_time()
-        result = robusteval.run_attack(
-            case.model,
-            image[None],
-            true[None],
-            attack,
-            options.queries,
-            targets=target,
-            pool=case.pool,
-            indices=[index],
-            accelerate="on",
-        )
-        row = (*key, f"{result.l2.item():.4f}", f"{result.pp.item():.2f}", f"{time.process_time() - began:.1f}")
-        add_row(path, row)
-        print(*row, flush=True)
+    case = load_case(options.case, options.images)
+    path = options.out / f"{options.case}{'-targeted' * options.targeted}{'-linf' * (options.norm == 'linf')}.csv"
+    options.targets = random_targets(case) if options.targeted else None
+    for name in options.attacks:
+        queries = "0" if name == WHITE_BOX else str(options.queries)
+        done = {
+            row["image"]
+            for row in read_rows(path)
+            if (row["attack"], row["queries"]) == (options.label or name, queries)
+        }
+        todo = [row for row, index in enumerate(case.indices) if str(index) not in done]
+        for first in range(0, len(todo), options.together):
+            rows, began = todo[first : first + options.together], time.process_time()
+            figures = measured(name, case, rows, options)
+            seconds = (time.process_time() - began) / len(rows)
+            for label, (distances, pp) in figures.items():
+                for at, row in enumerate(rows):
+                    line = (
+                        label,
+                        queries,
+                        case.indices[row],
+                        f"{distances[at]:.5g}",
+                        f"{pp[at]:.2f}",
+                        f"{seconds:.1f}",
+                    )
+                    add_row(path, line)
+                    print(*line, flush=True)
 
 
 if __name__ == "__main__":

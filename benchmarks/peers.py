@@ -17,7 +17,8 @@ from cases import Case, case_parser, load_case
 from torch import Tensor, nn
 
 from robusteval import run_attack
-from robusteval.metrics import median
+from robusteval.metrics import median, within_epsilon
+from robusteval.pixels import lengths
 from robusteval.report.statistics import median_interval
 
 
@@ -28,9 +29,10 @@ class Spent(BaseException):
 class Counter(nn.Module):
     """The peers know no budget, so this stops them. It serves one image at a time."""
 
-    def __init__(self, model: nn.Module, image: Tensor, label: int, budget: int) -> None:
+    def __init__(self, model: nn.Module, image: Tensor, label: int, budget: int, norm: str = "l2") -> None:
         super().__init__()
         self.model, self.image, self.label, self.left, self.closest = model, image, label, budget, math.inf
+        self.norm = norm
 
     @torch.no_grad()
     def forward(self, images: Tensor) -> Tensor:
@@ -39,7 +41,7 @@ class Counter(nn.Module):
         rows = images[: self.left].float().clamp(0, 1)
         scores = self.model(rows)
         self.left -= len(images)
-        distances = (rows - self.image).flatten(1).norm(dim=1)[scores.argmax(1) != self.label]
+        distances = lengths(rows - self.image, self.norm)[scores.argmax(1) != self.label]
         self.closest = min([self.closest, *distances.tolist()])
         if self.left < 0:
             raise Spent
@@ -68,7 +70,9 @@ def art(name: str, **options: Any) -> Runner:
     def run(counter: Counter, case: Case) -> None:
         shape = tuple(counter.image.shape)
         model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, 10, clip_values=(0, 1), device_type="cpu")
-        getattr(evasion, name)(model, targeted=False, verbose=False, **options).generate(counter.image[None].numpy())
+        goal = {} if name == "GeoDA" else {"targeted": False}
+        norm = {"norm": np.inf} if counter.norm == "linf" else {}
+        getattr(evasion, name)(model, verbose=False, **goal, **norm, **options).generate(counter.image[None].numpy())
 
     return run
 
@@ -77,7 +81,15 @@ def ours(name: str) -> Runner:
     def run(counter: Counter, case: Case) -> None:
         seed, pool = int(torch.randint(2**31, ())), (case.images, case.labels)
         run_attack(
-            counter, counter.image[None], [counter.label], name, counter.left, pool=pool, quantize="off", seed=seed
+            counter,
+            counter.image[None],
+            [counter.label],
+            name,
+            counter.left,
+            "linf" if counter.norm == "linf" else None,
+            pool=pool,
+            quantize="off",
+            seed=seed,
         )
 
     return run
@@ -93,15 +105,19 @@ def contestants() -> dict[str, Runner]:
         "robusteval/boundary": ours("boundary"),
         "art/sign-opt": art("SignOPTAttack", query_limit=10**6),
         "robusteval/sign-opt": ours("sign-opt"),
+        "art/geoda": art("GeoDA", bin_search_tol=1e-4),
+        "robusteval/geoda": ours("geoda"),
+        "foolbox/pointwise": foolbox("PointwiseAttack"),
+        "robusteval/pointwise": ours("pointwise"),
     }
 
 
-def measure(runner: Runner, case: Case, budget: int) -> tuple[Tensor, float]:
+def measure(runner: Runner, case: Case, budget: int, norm: str = "l2") -> tuple[Tensor, float]:
     torch.manual_seed(0)
     np.random.seed(0)
     distances, began = [], time.perf_counter()
     for image, label in zip(case.images, case.labels.tolist(), strict=True):
-        counter = Counter(case.model, image, label, budget)
+        counter = Counter(case.model, image, label, budget, norm)
         with contextlib.suppress(Spent):
             runner(counter, case)
         distances.append(counter.closest)
@@ -122,15 +138,21 @@ def time_to_equal(case: Case, goal: float, most: int) -> tuple[int, float, float
 def main() -> None:
     parser = case_parser(__doc__)
     parser.add_argument("--only", nargs="+", help="contestants whose name holds one of these words")
+    parser.add_argument("--norm", default="l2", choices=["l2", "linf", "l0"], help="HopSkipJump also searches in L∞")
+    parser.add_argument("--epsilon", type=float, help="also count the images that are not fooled within it")
     parser.add_argument("--race", action="store_true", help="time sparse-drift to the best peer's median")
     options = parser.parse_args()
     case, peers = load_case(options.case, options.images), []
     for name, runner in contestants().items():
         if options.only and not any(word in name for word in options.only):
             continue
-        distances, seconds = measure(runner, case, options.queries)
+        distances, seconds = measure(runner, case, options.queries, options.norm)
         middle, (low, high) = float(median(distances)), median_interval(distances)
-        print(f"{name:26} median L2 {middle:.3f} ({low:.3f} to {high:.3f}) in {seconds:.1f} s", flush=True)
+        print(f"{name:26} median {middle:.4g} ({low:.4g} to {high:.4g}) in {seconds:.1f} s", flush=True)
+        if options.epsilon:
+            print(
+                f"{int((~within_epsilon(distances, options.epsilon)).sum())} of {len(distances)} images hold within ε"
+            )
         if not name.startswith("robusteval"):
             peers.append((middle, seconds, name))
     if options.race:
