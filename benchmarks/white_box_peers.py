@@ -1,14 +1,18 @@
-"""The white-box reference beside adv-lib's FMN and AutoAttack, on a defended case (the `benchmark` extra)."""
+"""The white-box reference beside adv-lib's FMN and AutoAttack, on a defended case.
+
+It needs the `benchmark` extra and `pip install --no-deps adv-lib`, whose plotting dependency no longer builds.
+"""
 
 from __future__ import annotations
 
 import math
+import sys
 import time
+import types
 from collections.abc import Callable
 from fractions import Fraction
 
 import torch
-from adv_lib.attacks import fmn
 from cases import CONFIGS, Case, case_parser, load_case
 from pyautoattack import AutoAttack
 from torch import Tensor
@@ -26,6 +30,9 @@ def distances(case: Case, examples: Tensor, norm: str) -> Tensor:
 
 
 def main() -> None:
+    sys.modules.setdefault("visdom", types.ModuleType("visdom"))
+    from adv_lib.attacks import fmn
+
     parser = case_parser(__doc__)
     parser.add_argument("--norm", default="linf", choices=["l2", "linf"])
     parser.add_argument("--only", nargs="+", default=["robusteval", "fmn", "autoattack"])
