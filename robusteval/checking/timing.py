@@ -28,9 +28,12 @@ class Stopwatch:
 
     def queries_a_second(self, batch: Batch, settings: Settings) -> float | None:
         """Untargeted, since a target changes the questions and not their price."""
+        service = served_network(self._model)
+        earlier_rows = service.connection.traffic.rows if service else 0
         with contextlib.suppress(_Enough):
             evaluate(self._model, batch, dataclasses.replace(settings, targets=None, reference=False), None, self._mark)
-        self.rows += len(batch)
+        # A service also answers the requests that were under way at the stop.
+        self.rows = service.connection.traffic.rows - earlier_rows if service else self.rows + len(batch)
         if len(self._marks) < 2:
             return None
         # The first passes find starts, in small batches.

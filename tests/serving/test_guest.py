@@ -219,3 +219,4 @@ def test_check_takes_a_url_and_asks_little(protocol, capsys):
         assert main(["check", *command(service.url, "run", 8, 4000)[1:]]) == 0
     printed = " ".join(capsys.readouterr().out.split())
     assert "100.0 % of 8 images" in printed and Path("run/check.html").is_file() and service.rows < 500
+    assert f"This check took {service.rows} rows" in printed
