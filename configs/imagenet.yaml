@@ -1,4 +1,4 @@
-# A pretrained network on photographs, in one folder per WordNet id. Needs the `timm` extra.
+# A pretrained network on photographs, in one folder per WordNet id.
 model:
   source: timm/resnet18.a1_in1k
   resize: 256
