@@ -32,7 +32,7 @@ from robusteval.records import Record, clean_counts, make_records, summarise
 from robusteval.runs.findings import FindingsLog
 from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import Settings
-from robusteval.whitebox.reference import check_gradients, reference_batch
+from robusteval.whitebox.reference import reference_batch
 
 COMPARED_ROWS = 4
 
@@ -167,14 +167,16 @@ def evaluate(
         warnings.simplefilter("ignore", NearChanceWarning)  # One batch says little; the whole test is judged.
         if settings.method is None:
             result = reference_batch(model, batch, settings)
-            reference = result if settings.reference else None
+            references = [result] if settings.reference else []
         else:
-            if settings.reference:
-                check_gradients(model, batch.images)
+            # First, so that a model without gradients is refused before hours of queries.
+            unaided = dataclasses.replace(batch, starts=None)
+            references = [reference_batch(model, unaided, settings)] if settings.reference else []
             result = attack_batch(model, batch, with_networks(settings, model, batch.images), pool, progress, journal)
-            found = dataclasses.replace(batch, starts=result.adversarial)
-            reference = reference_batch(model, found, settings) if settings.reference else None
-    return make_records(result, batch, settings, reference), result.adversarial
+            if settings.reference:
+                found = dataclasses.replace(batch, starts=result.adversarial)
+                references.append(reference_batch(model, found, settings, only_starts=True))
+    return make_records(result, batch, settings, references), result.adversarial
 
 
 def _own_labels(model: Model, batch: Batch) -> list[int]:

@@ -48,6 +48,7 @@ class Record:
     repeats: int = 0
     fooled_share: float | None = None
     search: str = ""
+    unaided_distance: float | None = None
 
     @property
     def attacked(self) -> bool:
@@ -65,8 +66,9 @@ def clean_counts(records: Sequence[Record], named_classes: int) -> tuple[int, in
 
 
 def make_records(
-    result: AttackResult, batch: Batch, settings: Settings, reference: AttackResult | None
+    result: AttackResult, batch: Batch, settings: Settings, references: Sequence[AttackResult]
 ) -> list[Record]:
+    """The first of `references` is the white-box attack on its own."""
     columns = {
         name: value.tolist() for name, value in vars(result).items() if isinstance(value, Tensor) and value.ndim == 1
     }
@@ -74,6 +76,7 @@ def make_records(
     records = []
     for at, (index, name, digest) in enumerate(zip(batch.indices, batch.names, batch.digests, strict=True)):
         found, has_dense = columns["found"][at], not math.isnan(columns["dense_distance"][at])
+        white_box = [float(reference.distance[at]) for reference in references if columns["attacked"][at]]
         record = Record(
             index=index,
             name=name,
@@ -92,7 +95,8 @@ def make_records(
             pp_pixel=columns["pp_pixel"][at] if found else None,
             dense_distance=columns["dense_distance"][at] if has_dense else None,
             dense_pp=columns["dense_pp"][at] if has_dense else None,
-            reference_distance=float(reference.distance[at]) if reference and columns["attacked"][at] else None,
+            reference_distance=min(white_box, default=None),
+            unaided_distance=white_box[0] if white_box else None,
             reason=result.reason[at],
             digest=digest,
             curve=curves[at].copy(),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
+import torch
 from torch import Tensor
 
 from robusteval.data.sets import sentences
@@ -300,7 +301,6 @@ def cautions(run: Run) -> list[str]:
             f"No example was found for {missing} of the images. They count as infinitely far, but may not be safe."
         )
     if settings.reference:
-        notes += masking_caution(
-            "the attack", column(run.records, settings.norm), column(run.records, "reference_distance")
-        )
+        unaided = [record.unaided_distance or record.reference_distance for record in run.records if record.attacked]
+        notes += masking_caution("the attack", column(run.records, settings.norm), torch.tensor(unaided))
     return notes

@@ -118,6 +118,7 @@ class Extension:
             abstentions=old.abstentions + (new.abstentions if new else 0),
             first_success=old.first_success or later_success,
             reference_distance=old.reference_distance,
+            unaided_distance=old.unaided_distance,
             curve=self._curve(old, new),
         )
 

@@ -22,7 +22,7 @@ from robusteval.runs.images import image_path, load_image, save_image
 
 FORMAT_VERSION = 2
 COLUMNS = tuple(field.name for field in dataclasses.fields(Record) if field.name != "curve")
-_DISTANCES = ("l2", "linf", "l0", "reference_distance")
+_DISTANCES = ("l2", "linf", "l0", "reference_distance", "unaided_distance")
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def read_records(folder: Path) -> dict[int, Record]:
     for path in sorted((folder / "batches").glob("[0-9]*.json"), key=lambda path: (path.stat().st_mtime_ns, path)):
         try:
             for row in read_json(path):
-                row |= {name: float(row[name]) for name in _DISTANCES if row[name] is not None}
+                row |= {name: float(row[name]) for name in _DISTANCES if row.get(name) is not None}
                 records[row["index"]] = Record(**row | {"curve": np.array(row["curve"], dtype=np.float32)})
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(

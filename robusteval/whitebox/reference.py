@@ -10,7 +10,6 @@ from torch import Tensor
 
 from robusteval.engine.batch import PlacedBatch
 from robusteval.engine.chunks import default_rows
-from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
 from robusteval.engine.run import checked_call
 from robusteval.forms.answers import ABSTAINED, Model
@@ -18,7 +17,6 @@ from robusteval.forms.batch import Batch
 from robusteval.pixels import is_large
 from robusteval.settings import WHITE_BOX, Settings
 from robusteval.whitebox.descent import Descent
-from robusteval.whitebox.gradients import input_gradient
 
 STEPS, CLASSES = 100, 4
 RESTARTS, LARGE_IMAGE_RESTARTS, RESTART_CLASSES = 10, 2, 9
@@ -53,12 +51,13 @@ def run_reference(
     return reference_batch(model, *checked_call(locals() | {"attack": WHITE_BOX, "attack_options": options}))
 
 
-def reference_batch(model: Model, given: Batch, settings: Settings) -> AttackResult:
+def reference_batch(model: Model, given: Batch, settings: Settings, *, only_starts: bool = False) -> AttackResult:
     """Beside a hard-label attack, the reference runs with its default options."""
     restarts = LARGE_IMAGE_RESTARTS if is_large(given.images.shape) else RESTARTS
     options = {"steps": STEPS, "classes": CLASSES, "restarts": restarts} | (
         {} if settings.method else settings.attack_options
     )
+    options |= {"classes": 0, "restarts": 0} if only_starts else {}
     batch = PlacedBatch(model, given, dataclasses.replace(settings, quantize="off"))
     oracle = batch.oracle
     rows = default_rows(batch.originals.shape[1:].numel(), oracle.device)
@@ -102,10 +101,3 @@ def _closest(batch: PlacedBatch, group: list[int], steps: int, classes: int, res
         if restart == 0 and not len(rows := rows[~((reached / before - 1).abs() < AGREEMENT)]):
             break
     return descent.best
-
-
-def check_gradients(model: Model, images: Tensor) -> None:
-    """So that a model without them is refused before hours of queries."""
-    oracle = Oracle(model, images)
-    with oracle.ready():
-        input_gradient(oracle, images[:1].to(oracle.device, torch.float32), lambda scores: scores)

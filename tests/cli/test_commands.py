@@ -68,7 +68,7 @@ def test_an_unlabelled_folder_says_so():
         ("--model.queries=many", "model.queries"),
         ("--model.budget=5", "model.budget"),
         ("--model.targets=7", "has 2 classes"),
-        ("--model.source=robusteval.models.MnistNet", "shape"),
+        ("--model.input_shape=[1,4]", "input_shape"),
         ("--data.source=nowhere", "does not exist"),
         ("--data.batch_size=0", "at least 1"),
         ("--config=absent.yaml", "Cannot read absent.yaml"),

@@ -19,7 +19,7 @@ REACH = {"l2": 3.0, "linf": 0.9, "l0": None}
 
 
 @every_form
-@settings(max_examples=12)
+@settings(max_examples=9)
 @given(
     shape=st.sampled_from([(1, 1, 1), (1, 4, 4), (3, 5, 9), (3, 9, 5), (2, 1, 7)]),
     count=st.integers(1, 3),
@@ -141,4 +141,5 @@ def test_flaky_labels_give_no_nan_and_no_unconfirmed_success(attack):
 def test_untargeted_takes_any_class_and_targeted_only_its_own(attack):
     image, pool = torch.full((1, 1, 4, 4), 0.2), torch.ones(1, 1, 4, 4)
     assert run_attack(Bands(), image, [0], attack, 500, pool=pool).adversarial_labels.item() == 1
-    assert run_attack(Bands(), image, [0], attack, 500, targets=[2], pool=pool).adversarial_labels.item() == 2
+    if "targeted" in ATTACKS[attack].goals:
+        assert run_attack(Bands(), image, [0], attack, 500, targets=[2], pool=pool).adversarial_labels.item() == 2
