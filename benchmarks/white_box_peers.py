@@ -17,7 +17,7 @@ from cases import CONFIGS, Case, case_parser, load_case
 from pyautoattack import AutoAttack
 from torch import Tensor
 
-from robusteval import run_reference
+from robusteval import load_run, run_reference
 from robusteval.cli.configs import read_config
 from robusteval.metrics import median, within_epsilon
 from robusteval.pixels import lengths
@@ -29,6 +29,12 @@ def distances(case: Case, examples: Tensor, norm: str) -> Tensor:
     return lengths(examples - case.images, norm).where(fooled, math.inf)
 
 
+def examples_of(folder: str, case: Case) -> Tensor:
+    run = load_run(folder)
+    found = {record.index for record in run.records if record.found}
+    return torch.stack([run.example(index) if index in found else run.original(index) for index in case.indices])
+
+
 def main() -> None:
     sys.modules.setdefault("visdom", types.ModuleType("visdom"))
     from adv_lib.attacks import fmn
@@ -36,6 +42,7 @@ def main() -> None:
     parser = case_parser(__doc__)
     parser.add_argument("--norm", default="linf", choices=["l2", "linf"])
     parser.add_argument("--only", nargs="+", default=["robusteval", "fmn", "autoattack"])
+    parser.add_argument("--run", help="a label-only run folder of the case, whose examples `refined` starts from")
     parser.set_defaults(case="defended-mnist")
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -48,6 +55,11 @@ def main() -> None:
     epsilon = float(Fraction(str(config["model"]["epsilon"])))
     contestants: dict[str, Callable[[], Tensor]] = {
         "robusteval": lambda: run_reference(model, images, labels, norm).adversarial,
+        "refined": lambda: (
+            run_reference(
+                model, images, labels, norm, classes=1, restarts=0, starts=examples_of(options.run, case)
+            ).adversarial
+        ),
         "fmn": lambda: fmn(
             model, images, labels, 2 if norm == "l2" else math.inf, steps=1000, α_init=1 if norm == "l2" else 10
         ),
