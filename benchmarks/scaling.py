@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import subprocess
 import sys
@@ -17,6 +18,7 @@ LARGE = [
     *("--model.source=torchvision.models.resnet18", "--model.input_shape=[3,224,224]"),
     *("--model.attack=lp-efficient", "--model.queries=160", "--model.attack_options={dense_options: {starts: 5}}"),
 ]
+GUIDED = [*LARGE[:2], "--model.attack=guided-drift", "--model.queries=40"]
 
 
 def cost(count: int, shape: tuple[int, ...], arguments: list[str]) -> tuple[float, float]:
@@ -40,6 +42,11 @@ def cost(count: int, shape: tuple[int, ...], arguments: list[str]) -> tuple[floa
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--guided", action="store_true", help="only the memory of guided-drift on large images")
+    if parser.parse_args().guided:
+        print(f"32 images of 224×224 in one batch, guided: {cost(32, (224, 224, 3), GUIDED)[1]:.0f} MB")
+        return
     few, many = (cost(count, (28, 28), SMALL) for count in (200, 2000))
     print(f"200 images: {few[0]:.0f} s, {few[1]:.0f} MB. 2,000: {many[0] / few[0]:.1f} times as long, ", end="")
     print(f"{many[1] / few[1]:.2f} times the memory", flush=True)

@@ -46,9 +46,9 @@ class Auto(Attack):
     guide: Any = option(BY_SIZE, f"As for guided-drift, or null for none. Default: {DEFAULT_GUIDE}, past 64×64 only.")
     stop_early: bool = option(False, "Stop at the first example within ε. The run then has no median distance.")
 
-    @property
-    def fixed_epsilon(self) -> bool:  # type: ignore[override]
-        return self.stop_early
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "fixed_epsilon", self.stop_early)
 
     @property
     def full_revision(self) -> int:

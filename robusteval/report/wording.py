@@ -121,8 +121,8 @@ def metric_lines(run: Run) -> list[Line]:
         for name, epsilon in customary_epsilons(norm, run.image_shape).items():
             right = correct - int(within_epsilon(distances, epsilon).sum())
             share, interval = percent(100 * right / len(records)), span(rate_interval(right, len(records)), True)
-            meaning = f"still right within {NORM_NAMES[norm]} {name}"
-            lines.append(Line(f"robust_accuracy_at_{name}", f"Robust accuracy at {name}", share, interval, meaning))
+            meaning = f"robust accuracy: still right within {NORM_NAMES[norm]} {name}"
+            lines.append(Line(f"robust_accuracy_at_{name}", f"Robust at {name}", share, interval, meaning))
     else:
         surviving = rate_interval(correct - fooled, len(records))
         lines.append(rate("robust_accuracy", "Robust accuracy", surviving, "still right after it"))
