@@ -67,6 +67,8 @@ def art(name: str, **options: Any) -> Runner:
     from art.attacks import evasion
     from art.estimators.classification import PyTorchClassifier
 
+    vars(np).setdefault("mat", np.asmatrix)  # Its GeoDA uses a name that NumPy 2 has dropped.
+
     def run(counter: Counter, case: Case) -> None:
         shape = tuple(counter.image.shape)
         model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, 10, clip_values=(0, 1), device_type="cpu")
