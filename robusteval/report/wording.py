@@ -247,9 +247,13 @@ def guide_cautions(run: Run) -> list[str]:
             f"The {own[0]} is the model under test itself, so the attacker has its weights. "
             "Someone who sees only labels would need more queries, or a larger change."
         ]
-    has_guide = settings.guides or any(record.search == "guided-drift" for record in run.records)
-    if has_guide or settings.attack == WHITE_BOX or settings.norm == "l0" or not (shape and is_large(shape)):
+    if settings.attack == WHITE_BOX or settings.norm == "l0" or not (shape and is_large(shape)):
         return []
+    if settings.guides or any(record.search == "guided-drift" for record in run.records):
+        return [
+            "A guide helps most on models of its own kind. On another kind, such as a transformer under a ResNet's "
+            "guidance, the blind `sparse-drift` can come closer: run it too, and see `robusteval compare`."
+        ]
     return [
         f"This attack probed blindly, which learns little about {shape[2]}×{shape[1]} images, so these figures "
         "probably overstate robustness several times. `--model.attack guided-drift`, or `auto`, uses a public "

@@ -104,6 +104,7 @@ def test_the_report_says_when_the_guide_is_the_model():
 def test_a_blind_run_on_large_images_says_that_it_flatters(attack, side, warned):
     run = saved_run("run", data=dark_and_light(2, (1, side, side)), attack=attack, queries=30)
     assert any("--model.attack guided-drift" in note for note in cautions(run)) == warned
+    assert any("models of its own kind" in note for note in cautions(run)) == (attack == "auto")
     assert bool(run.settings.guides) == (attack == "auto")
 
 
