@@ -1,10 +1,10 @@
 """What do sparse examples buy? The pretrained ResNet-20 is fine-tuned with crop and flip in four ways, and judged.
 
-    python benchmarks/hardening.py train sparse-gradient --minutes 45
-    python benchmarks/hardening.py judge --minutes 45
+    python benchmarks/hardening.py train sparse-gradient
+    python benchmarks/hardening.py judge
 
 Both resume. `--minutes` is turned into a number of steps, so the result does not depend on the machine's speed or load,
-and the arms that are compared take the same steps. `judge` takes the arms of that length that are finished.
+and the arms that are compared take the same steps. `judge` takes the arms that are finished.
 """
 
 import argparse
@@ -86,7 +86,7 @@ def run(command, config, folder, *flags):
 
 
 def train(options):
-    folder, began = options.arms / options.arm, time.process_time()
+    folder, began = options.out / options.arm, time.process_time()
     try:
         run("fit", training(options.arm, options.minutes), folder / "fit", *["--wandb"] * options.wandb)
     finally:
@@ -132,9 +132,9 @@ def with_interval(value, interval):
 
 def judge(options):
     models = {"start": (MODEL, options.out / "start")} | {
-        arm: (MODEL | {"weights": str(weights)}, options.arms / arm)
+        arm: (MODEL | {"weights": str(weights)}, options.out / arm)
         for arm in ARMS
-        if (weights := options.arms / arm / "fit" / "weights.pt").is_file()
+        if (weights := options.out / arm / "fit" / "weights.pt").is_file()
     }
     cells = {(name, by): attacked(name, *models[name], by, options) for by in options.by for name in models}
     medians = [f"`{by}`, median {cells['start', by].run.settings.norm.upper()}" for by in options.by]
@@ -166,9 +166,9 @@ def main():
     for work in (train, judge):
         own = commands.add_parser(work.__name__)
         own.set_defaults(work=work)
-        own.add_argument("--minutes", type=float, default=45, help="of training, for each arm, on one core")
         own.add_argument("--out", type=Path, default=Path("runs/hardening"))
     commands.choices["train"].add_argument("arm", choices=ARMS)
+    commands.choices["train"].add_argument("--minutes", type=float, default=45, help="on one core")
     commands.choices["train"].add_argument("--wandb", action="store_true")
     add = commands.choices["judge"].add_argument
     add("--by", nargs="+", default=JUDGES, help="white-box, or any attack")
@@ -180,7 +180,6 @@ def main():
     add("--queries", type=int, default=2000)
     add("--classified", type=int, default=5000, help="test images for the accuracy")
     options = parser.parse_args()
-    options.arms = options.out / f"{options.minutes:g}-minutes"
     sys.argv[1:] = []  # LightningCLI would warn of them.
     options.work(options)
 
