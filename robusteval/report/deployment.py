@@ -21,10 +21,9 @@ def notes(run: Run) -> Iterator[str]:
     traffic, versions = read_traffic(run.path)
     if traffic.requests:
         version = f", as version {versions[0]}" if len(versions) == 1 else ""
-        yield (
-            f"The service answered for {traffic.rows:,} images in {traffic.requests:,} requests{version}. "
-            f"Requests that failed held {traffic.resent_rows:,} more, which were sent again and count as no queries."
-        )
+        answered = f"The service answered for {traffic.rows:,} images in {traffic.requests:,} requests{version}."
+        resent = f" Failed requests held {traffic.resent_rows:,} more, which were sent again and count as no queries."
+        yield answered + (resent if traffic.resent_rows else "")
     if len(versions) > 1:
         yield f"The processes met versions {' and '.join(versions)} of the model, so the figures mix them. Run anew."
     if survival := read_survival(run):
