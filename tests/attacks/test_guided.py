@@ -1,5 +1,7 @@
 """Guides and surrogates: how they are read and loaded, and what they are worth."""
 
+from statistics import geometric_mean
+
 import pytest
 import torch
 from torch import nn
@@ -42,13 +44,16 @@ class Patches(nn.Module):
 
 
 def test_a_related_guide_beats_blind_probes():
-    image, guide = torch.rand(1, 3, 32, 32), tiny_guide(32)
-    model = Head(guide, image)
-    blind, guided = (
-        run_attack(model, image, [0], attack, 150) for attack in ("sparse-drift", GuidedDrift(guide=guide))
-    )
-    assert guided.l2 < 0.6 * blind.l2
-    assert guided.pp >= 75
+    guide, ratios = tiny_guide(32), []
+    for seed in range(4):
+        image = torch.rand(1, 3, 32, 32, generator=torch.Generator().manual_seed(seed))
+        model = Head(guide, image)
+        blind, guided = (
+            run_attack(model, image, [0], attack, 150) for attack in ("sparse-drift", GuidedDrift(guide=guide))
+        )
+        ratios.append(float(guided.l2 / blind.l2))
+        assert guided.pp >= 75
+    assert geometric_mean(ratios) < 0.6
 
 
 def test_a_useless_guide_does_not_stall_the_search():
@@ -62,6 +67,14 @@ def test_stages_are_found_without_layer_names():
     stages = Guide(tiny_guide(), torch.rand(3, 8, 8)).original
     assert [stage.shape[1:] for stage in stages] == [(12, 8, 8), (16, 4, 4)]
     assert [stage.shape[1:] for stage in Guide(Patches().eval(), torch.rand(1, 9, 12)).original] == [(6, 4, 4)] * 2
+
+
+@pytest.mark.parametrize(("side", "deviation"), [(96, 1.1), (448, 2.2)])
+def test_gradients_are_blurred_in_the_guides_pixels(side, deviation):
+    network, point = tiny_guide(), torch.zeros(1, 3, side, side)
+    network.input_shape, point[..., 40, 40] = (3, 224, 224), 1
+    profile = Guide(network, torch.rand(3, side, side)).blurred(point)[0, 0].sum(0)
+    assert (profile @ (torch.arange(side) - 40.0).square()).sqrt() == pytest.approx(deviation, rel=0.05)
 
 
 def test_several_guides_run_under_the_trainers_inference_mode_and_are_left_as_they_were():

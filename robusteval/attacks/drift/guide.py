@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torchvision.transforms.v2.functional import gaussian_blur
 
 from robusteval.errors import InputError
 
@@ -19,6 +20,8 @@ SOFTNESS = 3.0
 LEAST_SIDE, USUAL_SIDE = 96, 224
 """Smaller images are enlarged for the guide, and larger ones reduced."""
 MIDDLE_DEPTH = 0.7
+BLUR = 1.1
+"""In the guide's pixels. The finest detail of a gradient is the guide's own: a model of another kind has other."""
 _RELUS = (F.relu, torch.relu, torch.relu_, Tensor.relu, Tensor.relu_)
 
 
@@ -112,6 +115,12 @@ class Guide:
         with _Watcher() as watcher, contextlib.suppress(InputError):
             self._network(rows)
         return watcher.stages()
+
+    def blurred(self, gradients: Tensor) -> Tensor:
+        sides = gradients.shape[-2:]
+        deviation = BLUR * max(sides) / max(self._shape[1:])
+        reach = min(round(2.5 * deviation), min(sides) - 1)
+        return gaussian_blur(gradients, [2 * reach + 1] * 2, [deviation] * 2)
 
 
 def _regrouped(image: Tensor, channels: int) -> Tensor:

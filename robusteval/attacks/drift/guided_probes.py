@@ -18,6 +18,8 @@ from robusteval.attacks.steps.asking import orthonormal
 
 PULL_CELLS = 2
 """A channel is pulled differently on a grid this fine. With one cell, the probes span only a dozen directions."""
+STAGE_PULLS = (0.3, 1.0)
+"""The last stage says about three times as much as the middle one about a model of another kind."""
 MASK_CELLS = 4
 """A backward pass costs about half a query, so each serves again under a smooth random mask this fine."""
 FIRST_TURN, LAST_TURN = 0.28, 0.45
@@ -53,19 +55,19 @@ class GuidedEstimate:
 
     def _gradients(self, centre: Tensor, count: int) -> Tensor:
         """Of random mixes of the guide's channels, each weighted by how active it is."""
-        gradients = []
+        guide, gradients = next(self._guides), []
         with with_gradients():
             point = centre.clone().requires_grad_()
-            stages = next(self._guides).stages(point)
+            stages = guide.stages(point)
             means = [stage.detach().mean((2, 3), keepdim=True) for stage in stages]
             for _ in range(count):
                 pulls = [
                     self._smooth_noise(1, len(stage[0]), PULL_CELLS, stage)
-                    * (mean / (mean.square().sum().clamp_min(1e-20) * stage[0, 0].numel()))
-                    for stage, mean in zip(stages, means, strict=True)
+                    * (pull * mean / (mean.square().sum().clamp_min(1e-20) * stage[0, 0].numel()))
+                    for stage, mean, pull in zip(stages, means, STAGE_PULLS, strict=True)
                 ]
                 gradients.append(torch.autograd.grad(stages, point, pulls, retain_graph=True)[0])
-        return torch.stack(gradients)
+        return guide.blurred(torch.stack(gradients))
 
     def _smooth_noise(self, count: int, channels: int, cells: int, like: Tensor) -> Tensor:
         return F.interpolate(self._task.randn(count, channels, cells, cells), like.shape[-2:], mode="bilinear")

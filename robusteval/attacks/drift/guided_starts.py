@@ -25,6 +25,8 @@ AIM, ACCEPT = 0.8, 0.9
 BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.06, 30, 120
 QUERIES_PER_TRANSFER, BUDGET_PER_TRANSFER = 4, 12
 """A transfer takes about as long as nine queries of a ResNet-50, so their number is bounded too."""
+BLIND_TRIES, QUERIES_PER_BLIND_TRY = 24, 10
+"""On a model of another kind, the right ripple can be several times closer than any transfer, but few are right."""
 
 
 class GuidedStart:
@@ -32,6 +34,7 @@ class GuidedStart:
         self._task, self._guides, self._shape = task, guides, shape
         self._direction, self._radius = unit(task.noise(1)[0]), math.inf
         self._closest: Tensor | None = None
+        self._contested = False
         self.is_sparse = False
         """The start has no more entries than the result may have."""
 
@@ -53,9 +56,10 @@ class GuidedStart:
             direction = self._turned(transfer, self._direction, AIM * self._radius)
             if (yield from self._tried(direction, ACCEPT * self._radius)):
                 yield from self._shrink()
-        if self._closest is not None and task.remaining >= LEAST_QUERIES:
+        if self._closest is not None and task.remaining >= LEAST_QUERIES and not self._contested:
+            tries = min(BLIND_TRIES, task.remaining // QUERIES_PER_BLIND_TRY)
             to_beat = task.distance(task.image + self._closest)
-            if (blind := (yield from contest(task, True, task.spent + max(8, allowed // 4), to_beat))) is not None:
+            if (blind := (yield from contest(task, True, task.spent + tries, to_beat, 2 * tries))) is not None:
                 self._adopt(blind)
 
     def _any_start(self, transfer: Transfer) -> Steps[None]:
@@ -66,6 +70,7 @@ class GuidedStart:
             direction = self._turned(transfer, direction, radius)
             if (yield from self._tried(direction, radius)):
                 return (yield from self._shrink(0.5))
+        self._contested = True
         if (blind := (yield from closest_start(task, with_ripples=True, with_breeding=False))) is not None:
             self._adopt(blind)
 

@@ -43,8 +43,13 @@ def _contest_limit(task: Task) -> int:
     return task.spent + max(min(24, task.budget // 4), int(share * task.budget))
 
 
-def contest(task: Task, with_ripples: bool, limit: int, to_beat: float = math.inf) -> Steps[Tensor | None]:
-    """Until `task.spent` reaches `limit`, each candidate is tried at a radius that would beat the best so far."""
+def contest(
+    task: Task, with_ripples: bool, limit: int, to_beat: float = math.inf, prize: int = 0
+) -> Steps[Tensor | None]:
+    """Until `task.spent` reaches `limit`, each candidate is tried at a radius that would beat the best so far.
+
+    The first success earns `prize` more queries.
+    """
     pool, size = task.pool(), FIRST_STACK
     closest, parent = None, None
     while (count := min(size, task.slice_rows, limit - task.spent)) > 0:
@@ -61,7 +66,7 @@ def contest(task: Task, with_ripples: bool, limit: int, to_beat: float = math.in
             survivor, closest = yield from _shortest(task, picked(deltas, hits), radius)
             winner = int(hits.nonzero()[survivor])
             parent = traits[winner] if winner < len(traits) else parent
-            to_beat = 0.95 * float(lengths(closest, task.norm))
+            to_beat, limit, prize = 0.95 * float(lengths(closest, task.norm)), limit + prize, 0
     return closest
 
 
