@@ -18,8 +18,9 @@ from robusteval.attacks.steps.asking import orthonormal
 
 PULL_CELLS = 2
 """A channel is pulled differently on a grid this fine. With one cell, the probes span only a dozen directions."""
-STAGE_PULLS = (0.3, 1.0)
-"""The last stage says about three times as much as the middle one about a model of another kind."""
+COARSE_QUERIES, COARSE_PULLS, FINE_PULLS = 300, (0.3, 1.0), (1.0, 1.0)
+"""The first probes are blurred, and mostly the last stage's: those carry over best to a model of another kind.
+But they span few directions, and a long search needs the detail."""
 MASK_CELLS = 4
 """A backward pass costs about half a query, so each serves again under a smooth random mask this fine."""
 FIRST_TURN, LAST_TURN = 0.28, 0.45
@@ -55,7 +56,7 @@ class GuidedEstimate:
 
     def _gradients(self, centre: Tensor, count: int) -> Tensor:
         """Of random mixes of the guide's channels, each weighted by how active it is."""
-        guide, gradients = next(self._guides), []
+        guide, coarse, gradients = next(self._guides), self._task.spent < COARSE_QUERIES, []
         with with_gradients():
             point = centre.clone().requires_grad_()
             stages = guide.stages(point)
@@ -64,10 +65,10 @@ class GuidedEstimate:
                 pulls = [
                     self._smooth_noise(1, len(stage[0]), PULL_CELLS, stage)
                     * (pull * mean / (mean.square().sum().clamp_min(1e-20) * stage[0, 0].numel()))
-                    for stage, mean, pull in zip(stages, means, STAGE_PULLS, strict=True)
+                    for stage, mean, pull in zip(stages, means, COARSE_PULLS if coarse else FINE_PULLS, strict=True)
                 ]
                 gradients.append(torch.autograd.grad(stages, point, pulls, retain_graph=True)[0])
-        return guide.blurred(torch.stack(gradients))
+        return guide.blurred(torch.stack(gradients)) if coarse else torch.stack(gradients)
 
     def _smooth_noise(self, count: int, channels: int, cells: int, like: Tensor) -> Tensor:
         return F.interpolate(self._task.randn(count, channels, cells, cells), like.shape[-2:], mode="bilinear")
