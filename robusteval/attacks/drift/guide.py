@@ -11,7 +11,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torchvision.transforms.v2.functional import gaussian_blur
 
 from robusteval.errors import InputError
 
@@ -117,6 +116,8 @@ class Guide:
         return watcher.stages()
 
     def blurred(self, gradients: Tensor) -> Tensor:
+        from torchvision.transforms.v2.functional import gaussian_blur  # Takes seconds; blind attacks need none of it.
+
         sides = gradients.shape[-2:]
         deviation = BLUR * max(sides) / max(self._shape[1:])
         reach = min(round(2.5 * deviation), min(sides) - 1)
