@@ -11,20 +11,27 @@ import inspect
 import io
 import json
 import pickle
+import pkgutil
 import re
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import torch
+import yaml
 from torch import nn
 
 import robusteval
 from robusteval.attacks import ATTACKS
 from robusteval.cli import COMMANDS, main
+from robusteval.cli.grid import GRID_KEYS, PASSED_ON
+from robusteval.runs.journal import FileJournal
 
-PACKAGES = ("", ".attacks", ".callbacks", ".data", ".engine", ".metrics", ".models", ".report", ".runs", ".whitebox")
+CHECKOUT = Path(robusteval.__file__).parent.parent
+PACKAGES = ("", ".attacks", ".callbacks", ".checking", ".data", ".engine", ".metrics", ".models", ".report", ".runs")
+PACKAGES += (".whitebox",)
 COMMON = ["--model.queries=120", "--model.epsilon=2", "--data.source=digits.npz", "--data.batch_size=2"]
 TRAINING = {
     "model": {"source": "robusteval.models.SmallNet", "arguments": {"width": 2}},
@@ -40,6 +47,7 @@ TRAINING = {
 RUNS = {
     "finished": ["test", "--model.source=demo", *COMMON],
     "unfinished": ["test", "--model.source=demo", "--model.attack=ttba", *COMMON],
+    "journal": ["test", "--model.source=demo", "--model.attack=ttba", *COMMON],
     "onnx": ["test", "--model.source=model.onnx", "--model.mean=[0.13]", "--model.std=[0.31]", *COMMON],
     "fit": ["fit", "--config=fit.yaml"],
 }
@@ -71,6 +79,42 @@ def flags(command: str) -> list[str]:
         main([command, "--help"])
     # The Trainer's flags are Lightning's to keep.
     return sorted(set(re.findall(r"^  (?:-\w.*?, )?(--(?!trainer\.)[\w.]+)", text.getvalue(), re.MULTILINE)))
+
+
+def config_keys() -> dict[str, list[str]]:
+    keys = {"compare": [*GRID_KEYS, *PASSED_ON]}
+    for command in ("test", "fit"):
+        with contextlib.redirect_stdout(io.StringIO()) as text:
+            main([command, "--print_config"])
+        config = yaml.safe_load(text.getvalue())
+        keys[command] = [*config, *(f"{section}.{key}" for section in ("model", "data") for key in config[section])]
+    return keys
+
+
+def import_paths() -> list[str]:
+    """Every module, and every name that the docs or a stored config give by its path."""
+    paths = {module.name for module in pkgutil.walk_packages(robusteval.__path__, "robusteval.")}
+    for page in (*CHECKOUT.glob("*.md"), *CHECKOUT.glob("docs/*.md"), *CHECKOUT.glob("configs/**/*.yaml")):
+        text = page.read_text(encoding="utf-8")
+        paths.update(re.findall(r"\brobusteval(?:\.\w+)+", text))
+        for module, names in re.findall(r"from (robusteval[\w.]*) import ([\w, ]+)", text):
+            paths.update(f"{module}.{name.strip()}" for name in names.split(","))
+    for config in Path().glob("*/config.yaml"):
+        paths.update(re.findall(r"\brobusteval(?:\.\w+)+", config.read_text(encoding="utf-8")))
+    return sorted(paths - {"robusteval.__main__"})
+
+
+def interrupted(answers: int) -> contextlib.AbstractContextManager:
+    """Ctrl-C, once the journal has been given this many answers."""
+    keep = FileJournal.note
+
+    def keep_and_stop(journal: FileJournal, keys: np.ndarray, labels: np.ndarray) -> None:
+        nonlocal answers
+        keep(journal, keys, labels)
+        if (answers := answers - len(keys)) <= 0:
+            raise KeyboardInterrupt
+
+    return mock.patch.object(FileJournal, "note", keep_and_stop)
 
 
 def write_inputs() -> None:
@@ -106,7 +150,8 @@ def pin(folder: Path) -> None:
         write_inputs()
         Path("fit.yaml").write_text(json.dumps(TRAINING))
         for name, arguments in RUNS.items():
-            assert main([*arguments, f"--out={name}"]) == 0
+            with interrupted(400) if name == "journal" else contextlib.nullcontext():
+                assert main([*arguments, f"--out={name}"]) == (130 if name == "journal" else 0)
         make_unfinished(Path("unfinished"))
         for path in [*Path().glob("*/report.html"), *Path().glob("*/.lock")]:
             path.unlink()
@@ -120,6 +165,7 @@ def pin(folder: Path) -> None:
         torch.save(checkpoint, "fit/last.ckpt")
         Path("attacks.pickle").write_bytes(pickle.dumps({name: kind() for name, kind in ATTACKS.items()}))
         pinned = {"runs": RUNS, "flags": {command: flags(command) for command in COMMANDS}, "names": public_names()}
+        pinned |= {"config_keys": config_keys(), "imports": import_paths()}
         Path("release.json").write_text(json.dumps(pinned))
 
 

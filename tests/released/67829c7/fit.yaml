@@ -1,0 +1,1 @@
+{"model": {"source": "robusteval.models.SmallNet", "arguments": {"width": 2}}, "data": {"source": "digits.npz", "batch_size": 2}, "trainer": {"max_epochs": 1, "callbacks": [{"class_path": "robusteval.callbacks.AdversarialTraining", "init_args": {"queries": 20}}, {"class_path": "robusteval.callbacks.RobustnessMonitor", "init_args": {"queries": 20, "count": 2}}]}}
