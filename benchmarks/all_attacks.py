@@ -22,10 +22,10 @@ from robusteval.cli.configs import merged, read_config
 from robusteval.cli.lightning import Command, as_arguments, run_test
 from robusteval.cli.process import keep_freed_memory
 from robusteval.metrics import median, success_rate, within_epsilon
-from robusteval.records import column
-from robusteval.report.statistics import UNKNOWN, median_interval, rate_interval
 from robusteval.runs.files import csv_text, json_safe, read_json, write_atomically, write_json
 from robusteval.runs.folder import Run, load_run
+from robusteval.verdict.records import column
+from robusteval.verdict.statistics import UNKNOWN, median_interval, rate_interval
 from robusteval.whitebox.reference import WHITE_BOX
 
 SPEED_FILE = "speed.json"

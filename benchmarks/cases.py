@@ -12,9 +12,9 @@ from torch import Tensor
 from robusteval import load_images, load_model
 from robusteval.cli.configs import read_config
 from robusteval.cli.process import keep_freed_memory
+from robusteval.core.pixels import image_digest
 from robusteval.data import select_images
 from robusteval.models import Classifier
-from robusteval.pixels import image_digest
 
 CONFIGS = Path(__file__).parent / "cases"
 MODEL_KEYS = ("source", "weights", "arguments", "mean", "std", "input_shape", "resize")

@@ -16,7 +16,7 @@ from pathlib import Path
 from PIL import Image
 
 from robusteval import InputError, load_images, load_model
-from robusteval.data.table_rows import MAX_TABLE_BYTES
+from robusteval.data.labels.table_rows import MAX_TABLE_BYTES
 
 CLASSES = ["cat", "dog", "bird"]
 MODEL = load_model(lambda images: images.mean((2, 3)), classes=CLASSES, input_shape=[3, 8, 8])

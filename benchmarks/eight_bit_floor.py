@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from robusteval.perturbations import movable
-from robusteval.pixels import round_to_levels, unit
+from robusteval.core.perturbations import movable
+from robusteval.core.pixels import round_to_levels, unit
 
 STEPS = 50
 

@@ -10,7 +10,7 @@ import torch
 from replay import cifar, resnet20
 
 from robusteval import run_attack
-from robusteval.perturbations import largest_entries, scaled_to
+from robusteval.core.perturbations import largest_entries, scaled_to
 from robusteval.whitebox.sparse import sparse_gradient_examples
 
 SOURCES = ["noise:0", "sparse-drift:100", "sparse-drift:300", "guided-drift:8", "guided-drift:30", "gradient:3"]

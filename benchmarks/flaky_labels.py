@@ -8,8 +8,8 @@ from tabulate import tabulate
 from torch import Tensor
 
 from robusteval import run_attack
+from robusteval.core.pixels import lengths
 from robusteval.metrics import median
-from robusteval.pixels import lengths
 
 ATTACKS = ("sparse-drift", "lp-efficient", "hop-skip-jump")
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from robusteval import load_model, run_attack
 from robusteval.metrics import median
 from robusteval.models.front_end import jpeg
-from robusteval.report.statistics import median_interval
 from robusteval.runs.survival import QUALITIES
+from robusteval.verdict.statistics import median_interval
 
 
 def show(name: str, distances: Tensor, bare: Tensor) -> None:

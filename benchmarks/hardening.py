@@ -25,7 +25,7 @@ from robusteval import load_images, load_model, load_run
 from robusteval.cli import main as robusteval
 from robusteval.cli.configs import read_config
 from robusteval.report.comparison import Cell
-from robusteval.report.statistics import rate_interval, sign_test
+from robusteval.verdict.statistics import rate_interval, sign_test
 from robusteval.whitebox.reference import CLASSES, RESTARTS, STEPS
 
 CASE = read_config(CONFIGS / "cifar10.yaml")

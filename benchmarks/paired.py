@@ -21,7 +21,7 @@ from torch import Tensor
 
 import robusteval
 from robusteval.attacks import make_attack
-from robusteval.pixels import lengths, unattacked_share
+from robusteval.core.pixels import lengths, unattacked_share
 from robusteval.whitebox import WHITE_BOX
 
 RESULTS = Path(__file__).parent / "results"

@@ -17,9 +17,9 @@ from cases import Case, case_parser, load_case
 from torch import Tensor, nn
 
 from robusteval import run_attack
+from robusteval.core.pixels import lengths
 from robusteval.metrics import median, within_epsilon
-from robusteval.pixels import lengths
-from robusteval.report.statistics import median_interval
+from robusteval.verdict.statistics import median_interval
 
 
 class Spent(BaseException):

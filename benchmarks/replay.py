@@ -14,7 +14,7 @@ import torch.nn.functional as F
 from torchvision.transforms import v2
 
 from robusteval import load_model, run_attack, run_reference
-from robusteval.perturbations import scaled_to
+from robusteval.core.perturbations import scaled_to
 
 AUGMENT = v2.Compose([v2.RandomCrop(32, padding=4), v2.RandomHorizontalFlip()])
 

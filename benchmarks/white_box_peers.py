@@ -19,8 +19,8 @@ from torch import Tensor
 
 from robusteval import load_run, run_reference
 from robusteval.cli.configs import read_config
+from robusteval.core.pixels import lengths
 from robusteval.metrics import median, within_epsilon
-from robusteval.pixels import lengths
 
 
 def distances(case: Case, examples: Tensor, norm: str) -> Tensor:

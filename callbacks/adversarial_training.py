@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +11,13 @@ from pytorch_lightning import LightningModule, Trainer
 from torch import Size, Tensor
 
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
-from robusteval.checks import check_choice, check_count, check_epsilon
-from robusteval.data.batches import map_loaders, of_each_loader
-from robusteval.data.ranks import gather
+from robusteval.core.answers import Model
+from robusteval.core.checks import check_choice, check_count, check_epsilon
 from robusteval.engine.oracle import eval_mode
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.forms.answers import Model
+from robusteval.errors import InputError
+from robusteval.harness.batches import map_loaders, of_each_loader
+from robusteval.harness.ranks import gather
+from robusteval.notes import warn
 
 from .augmentation import Augment, augmented
 from .example_makers import GRADIENT, NOISE, DirectMaker, Order, ReplayingMaker, check_share
@@ -260,11 +260,10 @@ class AdversarialTraining(Sibling):
             else "Check that the module gives logits whose gradients are not masked; else lower `epsilon`, or raise "
             "the option `steps`."
         )
-        warnings.warn(
+        warn(
+            "weak-examples",
             f"The examples raise the loss no more than noise of their size does: they beat it on {wins:.0f} % of the "
             f"images, where chance gives 50 %. Training on them will harden the model little. {remedy}",
-            RobustevalWarning,
-            stacklevel=2,
         )
 
     def _share_or_give_up(self, maker: ReplayingMaker) -> None:
@@ -273,12 +272,11 @@ class AdversarialTraining(Sibling):
         if self._stored_at_epoch_start >= 50 and not replayed:
             self.store.clear()
             self.store.limit_bytes = 0
-            warnings.warn(
+            warn(
+                "store-unused",
                 "No stored perturbation was of use in a whole epoch: the loader augments its images, or the store is "
                 "too small. Every example is now attacked afresh. Move the augmentation into the callback's `augment`, "
                 "or use attack='gradient', which is much faster.",
-                RobustevalWarning,
-                stacklevel=2,
             )
 
     def state_dict(self) -> dict[str, Any]:

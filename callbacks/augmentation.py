@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from robusteval.core.images import as_tensor
+from robusteval.core.pixels import from_levels
 from robusteval.errors import InputError
-from robusteval.forms.images import as_tensor
-from robusteval.pixels import from_levels
 
 Augment = Callable[[Tensor], Tensor]
 OVERSHOOT = 0.5

@@ -5,16 +5,16 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import secrets
-import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
 from torch import Tensor
 
-from robusteval.data.ranks import gather, together
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.records import Record
+from robusteval.errors import InputError
+from robusteval.harness.ranks import gather, together
+from robusteval.models.remote.network import ServedNetwork
+from robusteval.notes import warn
 from robusteval.runs import folder as files
 from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.findings import discard_findings
@@ -22,7 +22,7 @@ from robusteval.runs.folder import Manifest, Run
 from robusteval.runs.journal import FileJournal, discard_journal
 from robusteval.runs.resume import changed_values, check_resumable
 from robusteval.runs.traffic import TrafficLog, discard_traffic
-from robusteval.serving.network import ServedNetwork
+from robusteval.verdict.records import Record
 
 
 class Claim:
@@ -117,7 +117,7 @@ class Claim:
         discard_journal(self.folder)
         if unmet := len(self._stored - records.keys()):
             message = f"{self.folder} also holds {unmet} images that this test did not meet. They are in no figure."
-            warnings.warn(message, RobustevalWarning, stacklevel=2)
+            warn("images-unmet", message)
         return run
 
     def abandon(self) -> None:

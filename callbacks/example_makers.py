@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from robusteval.attacking import run_attack
 from robusteval.attacks.base import Attack
-from robusteval.checks import check_count
-from robusteval.engine.batch import NearChanceWarning
+from robusteval.core.answers import Model
+from robusteval.core.batch import checked_batch
+from robusteval.core.checks import check_count
+from robusteval.core.facts import facts_of
+from robusteval.core.perturbations import largest_entries, movable, scaled_to
+from robusteval.core.pixels import image_digest
 from robusteval.errors import InputError, choices
-from robusteval.forms.answers import Model
-from robusteval.guides import with_loaded_networks
-from robusteval.perturbations import largest_entries, movable, scaled_to
-from robusteval.pixels import image_digest
-from robusteval.settings import Settings
+from robusteval.models.guides import attack_with_networks, with_loaded_networks
+from robusteval.settings import checked_settings
 from robusteval.whitebox.sparse import sparse_gradient_examples
 
 from .perturbation_store import PerturbationStore
@@ -109,21 +108,17 @@ class ReplayingMaker:
         delta = at_epsilon(delta, images, order)
         oldest = sorted((row for row, age in enumerate(ages) if age is not None), key=lambda row: ages[row] or 0)
         rows = [row for row, age in enumerate(ages) if age is None] + oldest[: math.ceil(self._refresh * len(oldest))]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NearChanceWarning)  # Any model is, when its training begins.
-            result = run_attack(
-                order.model,
-                images[rows],
-                [order.labels[row] for row in rows],
-                self._attack,
-                self._queries,
-                order.norm,
-                pool=(images, order.labels),
-                quantize="off",
-                seed=order.seed,
-                epsilon=order.epsilon,
-                starts=(images + delta)[rows].clamp(0, 1),
-            )
+        starts = (images + delta)[rows].clamp(0, 1)
+        batch = checked_batch(images[rows], [order.labels[row] for row in rows], starts=starts)
+        settings = checked_settings(
+            attack=self._attack,
+            queries=self._queries,
+            norm=order.norm,
+            quantize="off",
+            seed=order.seed,
+            epsilon=order.epsilon,
+        )
+        result = attack_with_networks(facts_of(order.model), batch, settings, (images, order.labels))
         for row, found, example in zip(rows, result.found.tolist(), result.adversarial, strict=True):
             delta[row] = example - images[row] if found else delta[row]
             if delta[row].any():  # Also where the attack failed, or that image would stay the oldest for ever.
@@ -134,7 +129,7 @@ class ReplayingMaker:
 
 def with_guides_loaded(attack: Attack, model: Model) -> Attack:
     """Once for a fit, and at its start: a missing guide must not cost the epochs before the first attack."""
-    return with_loaded_networks(Settings(method=attack), model, None).method or attack
+    return with_loaded_networks(attack, model, None)[0]
 
 
 def check_share(value: object, what: str) -> None:

@@ -7,17 +7,18 @@ import sys
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from robusteval.evaluation import Evaluation
+from robusteval.core.facts import facts_of
+from robusteval.harness.evaluation import Evaluation
+from robusteval.harness.opening import OPENING_ROWS
+from robusteval.models.remote.network import ServedNetwork
 from robusteval.module import RobustnessModule
-from robusteval.opening import OPENING_ROWS
-from robusteval.serving.network import ServedNetwork, served_network
 
 FREE_ROWS = 2
 
 
 class RequestForecast(Callback):
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not (isinstance(pl_module, RobustnessModule) and (service := served_network(pl_module.model))):
+        if not (isinstance(pl_module, RobustnessModule) and (service := facts_of(pl_module.model).service)):
             return
         images = sum(map(_images_to_go, pl_module.evaluations()))
         if images and trainer.is_global_zero:

@@ -9,13 +9,13 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from robusteval.data.batches import image_slot, label_slot, soft_labels, unpack, with_images
+from robusteval.core.answers import Model, scores_or_labels
+from robusteval.core.conventions import Conventions
+from robusteval.core.labels import checked_classes
+from robusteval.core.statistics import checked_statistics, per_channel, unnormalised
 from robusteval.engine.oracle import eval_mode
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model, scores_or_labels
-from robusteval.forms.conventions import Conventions
-from robusteval.forms.labels import checked_classes
-from robusteval.forms.statistics import checked_statistics, per_channel, unnormalised
+from robusteval.harness.batches import image_slot, label_slot, soft_labels, unpack, with_images
 from robusteval.module import RobustnessModule
 
 Forward = Callable[[Any, Tensor], Any]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,16 +9,18 @@ import torch
 from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor
 
-from robusteval.attacking import run_attack
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
-from robusteval.checks import check_count, check_epsilon
-from robusteval.data.ranks import gather
-from robusteval.engine.batch import NearChanceWarning
+from robusteval.core.answers import Model
+from robusteval.core.batch import checked_batch
+from robusteval.core.checks import check_count, check_epsilon
+from robusteval.core.facts import facts_of
 from robusteval.engine.oracle import eval_mode
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
-from robusteval.loops import roads
+from robusteval.harness.loops import feeds
+from robusteval.harness.ranks import gather
 from robusteval.metrics import median, success_rate
+from robusteval.models.guides import attack_with_networks
+from robusteval.settings import checked_settings
 
 from .example_makers import with_guides_loaded
 from .module_view import Forward, ModuleView
@@ -116,7 +117,7 @@ class RobustnessMonitor(Sibling):
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._forget_the_pass()
-        known = roads(trainer)
+        known = feeds(trainer)
         if self.loader >= len(known):
             raise InputError(f"`loader` is {self.loader}, but validation has {len(known)}, counted from 0.")
         if self._is_due(trainer):
@@ -186,20 +187,13 @@ class RobustnessMonitor(Sibling):
         """Each process takes a part. The seeds and the pool are those of one call on the whole sample."""
         assert self._network is not None
         rows = list(range(len(images)))[trainer.global_rank :: trainer.world_size]
-        with eval_mode(module), warnings.catch_warnings():
-            warnings.simplefilter("ignore", NearChanceWarning)
-            result = run_attack(
-                self._view.classifier(module, self._network),
-                images[rows].to(module.device),
-                [labels[row] for row in rows],
-                self._method,
-                self.queries,
-                self.norm,
-                pool=(images, labels),
-                seed=self.seed,
-                epsilon=self.epsilon,
-                indices=rows,
-            )
+        facts = facts_of(self._view.classifier(module, self._network))
+        batch = checked_batch(images[rows].to(module.device), [labels[row] for row in rows], indices=rows)
+        settings = checked_settings(
+            attack=self._method, queries=self.queries, norm=self.norm, seed=self.seed, epsilon=self.epsilon
+        )
+        with eval_mode(module):
+            result = attack_with_networks(facts, batch, settings.suited_to(facts), (images, labels))
         own = result.distance.masked_fill(~result.attacked, 0).tolist()
         parts = gather((own, result.pp[result.found].tolist(), result.attacked.tolist()))
         distances, shares, right = (torch.tensor([value for part in parts for value in part[at]]) for at in range(3))

@@ -9,9 +9,9 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 
-from robusteval.data.ranks import gather, process_lost
 from robusteval.errors import InputError
-from robusteval.loops import note_sigterm_alone
+from robusteval.harness.loops import note_sigterm_alone
+from robusteval.harness.ranks import gather, process_lost
 from robusteval.module import RobustnessModule
 
 BEAT_SECONDS = 0.5

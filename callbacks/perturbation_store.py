@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from robusteval.data.ranks import gather
-from robusteval.pixels import from_levels, to_levels
+from robusteval.core.pixels import from_levels, to_levels
+from robusteval.harness.ranks import gather
 
 ENTRY_OVERHEAD = 300
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import platform
-import warnings
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -12,18 +11,17 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 import robusteval
-from robusteval.data.ranks import gather
+from robusteval.core.pixels import image_digest
 from robusteval.data.sets import note_of
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.evaluation import Evaluation
-from robusteval.forms.conventions import conventions_of
-from robusteval.loops import Home
+from robusteval.errors import InputError
+from robusteval.harness.evaluation import Evaluation
+from robusteval.harness.loops import Home
+from robusteval.harness.ranks import gather
 from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
-from robusteval.pixels import image_digest
+from robusteval.notes import warn
 from robusteval.report import write_report
 from robusteval.runs.folder import Manifest, Run
-from robusteval.serving.network import served_network
 
 from .claim import Claim
 
@@ -69,9 +67,7 @@ class RunWriter(Callback):
         if not isinstance(pl_module, RobustnessModule):
             raise InputError("RunWriter saves the test of a RobustnessModule. Wrap your model in one.")
         if getattr(trainer, "fast_dev_run", False):
-            warnings.warn(
-                f"fast_dev_run is a trial, so nothing is saved in {self.folder}.", RobustevalWarning, stacklevel=2
-            )
+            warn("trial-run", f"fast_dev_run is a trial, so nothing is saved in {self.folder}.")
             return
         evaluations = pl_module.evaluations()
         if len(evaluations) > 1 and any(gather((self.folder / "run.json").exists())):
@@ -84,7 +80,7 @@ class RunWriter(Callback):
             manifest = self._manifest(pl_module, evaluation)
             evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))
             evaluation.findings.keep_in(claim.folder, trainer.global_rank)
-            evaluation.journal = claim.keep_answers(served_network(pl_module.model))
+            evaluation.journal = claim.keep_answers(evaluation.facts.service)
 
     def _manifest(self, module: RobustnessModule, evaluation: Evaluation) -> Manifest:
         plan, pool = evaluation.plan, evaluation.pool
@@ -92,7 +88,7 @@ class RunWriter(Callback):
         if isinstance(spec, dict) and module.trainer.ckpt_path:
             spec = spec | {"weights": str(Path(module.trainer.ckpt_path).resolve())}
         return Manifest(
-            settings=evaluation.settings,
+            settings=evaluation.run_settings,
             model_fingerprint=fingerprint(module.model),
             model_name=model_name(module.model, spec),
             model_spec=spec if isinstance(spec, dict) else None,
@@ -103,7 +99,7 @@ class RunWriter(Callback):
             versions={"robusteval": robusteval.__version__, "python": platform.python_version()}
             | {name: metadata.version(name) for name in LIBRARIES},
             command=self.command,
-            conventions=conventions_of(module.model).stored(),
+            conventions=evaluation.facts.conventions.stored(),
             images=None if plan.positions is None else plan.digests(),
         )
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robusteval.data.ranks import gather
-from robusteval.data.road import Road
+from robusteval.core.pixels import image_digest
 from robusteval.errors import InputError
-from robusteval.pixels import image_digest
+from robusteval.harness.feed import Feed
+from robusteval.harness.ranks import gather
 
 from .module_view import ModuleView
 
@@ -22,9 +22,9 @@ Labelled = tuple[Tensor, int]
 class Sample:
     """It belongs to one pass of validation."""
 
-    def __init__(self, road: Road, view: ModuleView, count: int, seed: int) -> None:
-        self._road, self._view, self._count, self._seed = road, view, count, seed
-        self.by_position = road.is_indexable
+    def __init__(self, feed: Feed, view: ModuleView, count: int, seed: int) -> None:
+        self._feed, self._view, self._count, self._seed = feed, view, count, seed
+        self.by_position = feed.is_indexable
         """Read from the data set, which no limit on batches cuts short. Else drawn from the batches as they pass."""
         self._lowest: dict[bytes, tuple[int, Labelled]] = {}
         self._offered = itertools.count()
@@ -53,12 +53,12 @@ class Sample:
 
     def _from_data_set(self) -> list[Labelled]:
         """One image from each of `count` equal stretches, so that a set sorted by class keeps its proportions."""
-        loader = self._road.loader
+        loader = self._feed.loader
         # The sampler may hold out a part of a data set that training shares.
         sampler = getattr(loader.batch_sampler, "sampler", None) or itertools.chain.from_iterable(loader.batch_sampler)
         own = {int(position) for position in itertools.islice(sampler, len(loader.dataset))}
         positions = sorted(set().union(*gather(own)))
         count, random = min(self._count, len(positions)), np.random.default_rng(self._seed)
         edges = np.arange(count + 1) * len(positions) // count
-        read = (self._view.read(self._road.item(positions[at])) for at in random.integers(edges[:-1], edges[1:]))
+        read = (self._view.read(self._feed.item(positions[at])) for at in random.integers(edges[:-1], edges[1:]))
         return [(images[0].cpu(), labels[0]) for images, labels in read]

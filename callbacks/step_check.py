@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,9 +11,9 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch._dynamo import OptimizedModule
 
+from robusteval.core.answers import Model
 from robusteval.engine.oracle import eval_mode
-from robusteval.errors import RobustevalWarning
-from robusteval.forms.answers import Model
+from robusteval.notes import warn
 
 from .module_view import FORWARD_REMEDY
 from .steps import outside_the_step
@@ -46,12 +45,11 @@ def checked_step(
     with _recording([layer for layer, _ in ours], theirs, stop=False):
         result = step()
     if theirs and not any(_agree(ours[0][1], given, roughly=training) for _, given in theirs):
-        warnings.warn(
+        warn(
+            "step-differs",
             f"{'training' if training else 'validation'}_step prepares its images in a way that the callback's call "
             f"does not: the first layer gets {_described(theirs[0][1])} there, and {_described(ours[0][1])} here. "
             f"So the examples and figures are about another model. {FORWARD_REMEDY}",
-            RobustevalWarning,
-            stacklevel=2,
         )
     return result
 

@@ -10,9 +10,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from robusteval.data.ranks import gather
+from robusteval.core.pixels import lengths, unattacked_share
 from robusteval.engine.oracle import Oracle
-from robusteval.pixels import lengths, unattacked_share
+from robusteval.harness.ranks import gather
 
 from .example_makers import Made, Order, at_epsilon
 

@@ -12,15 +12,15 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from robusteval.engine.ledger import curve_queries
-from robusteval.evaluation import Evaluation
-from robusteval.loops import swap_prefix
+from robusteval.harness.evaluation import Evaluation
+from robusteval.harness.loops import swap_prefix
 from robusteval.metrics import median, success_rate
 from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
-from robusteval.records import Record, column, curves
 from robusteval.report.gallery import panels, representative
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import COLUMNS, Run, class_name
+from robusteval.verdict.records import Record, column, curves
 
 from .run_writer import RunWriter, model_name
 from .wandb_training import picture, sparing_the_results, wandb_logger

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pytorch_lightning import Trainer
 from torch import Tensor
 
-from robusteval.errors import RobustevalWarning
+from robusteval.notes import warn
 from robusteval.report.gallery import panels
 from robusteval.runs.images import to_picture
 
@@ -34,7 +33,7 @@ def sparing_the_results() -> Iterator[None]:
         yield
     except Exception as error:
         message = f"Logging to W&B failed ({error}). The results are unharmed; `wandb sync` uploads what was logged."
-        warnings.warn(message, RobustevalWarning, stacklevel=2)
+        warn("wandb-failed", message)
 
 
 def picture(image: Tensor) -> Any:

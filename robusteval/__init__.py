@@ -5,11 +5,12 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from robusteval import _checkout
+from robusteval import _checkout, _moved
 from robusteval.errors import InputError, RobustevalWarning
+from robusteval.notes import Note
 
 if TYPE_CHECKING:
-    from robusteval.attacking import run_attack
+    from robusteval.api import run_attack
     from robusteval.checking import check_model
     from robusteval.data import ImageData, load_images
     from robusteval.engine import AttackResult
@@ -23,6 +24,7 @@ __all__ = [
     "AttackResult",
     "ImageData",
     "InputError",
+    "Note",
     "RobustevalWarning",
     "RobustnessModule",
     "check_model",
@@ -37,7 +39,7 @@ __all__ = [
 # Loaded on first use: `robusteval --help` should not wait for torch, nor `run_attack` for Lightning.
 _HOMES = {
     "AttackResult": "engine",
-    "run_attack": "attacking",
+    "run_attack": "api",
     "check_model": "checking",
     "ImageData": "data",
     "load_images": "data",
@@ -50,12 +52,13 @@ _HOMES = {
 _SUBMODULES = ("attacks", "callbacks", "data", "metrics", "models", "report", "runs", "whitebox")
 
 _checkout.expose_callbacks()
+_moved.forward_old_paths()
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in _SUBMODULES:
+    if name in _SUBMODULES or name in _moved.MOVED:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

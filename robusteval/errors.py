@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import difflib
 import importlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,13 +16,8 @@ class InputError(ValueError):
 class RobustevalWarning(UserWarning):
     """The run goes on, but its figures may not mean what the user expects."""
 
-    listeners: ClassVar[list[Callable[[RobustevalWarning], None]]] = []
-    """They hear of each one as it is made, so that a report gets it whatever the user's filters do with it."""
-
-    def __init__(self, *arguments: object) -> None:
-        super().__init__(*arguments)
-        for listener in list(self.listeners):
-            listener(self)
+    note: Any = None
+    """The `Note` that it shows, with its stable `code`."""
 
 
 def choices(word: str, known: Iterable[str]) -> str:

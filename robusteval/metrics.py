@@ -14,9 +14,9 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.data import dim_zero_cat
 
-from robusteval.checks import check_choice, check_epsilon
+from robusteval.core.checks import check_choice, check_epsilon
+from robusteval.core.pixels import NORMS, ROUNDING_SLACK, from_levels, lengths, unattacked_share
 from robusteval.errors import InputError
-from robusteval.pixels import NORMS, ROUNDING_SLACK, from_levels, lengths, unattacked_share
 
 __all__ = ["MedianL2", "MedianLinf", "SuccessRate", "UnattackedPixels", "median", "success_rate", "within_epsilon"]
 

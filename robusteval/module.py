@@ -13,25 +13,24 @@ from pytorch_lightning.trainer.states import TrainerFn
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
-from robusteval import checkpoints, loops, recipe
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
-from robusteval.data.masks import as_masks
-from robusteval.data.normalised import undoing
-from robusteval.data.plan import Plan
+from robusteval.core.answers import Model, scores_or_labels
+from robusteval.core.batch import Batch
+from robusteval.core.facts import conventions_of, facts_of
+from robusteval.core.statistics import checked_statistics, per_channel
 from robusteval.engine.pool import as_pool
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import InputError, import_object
-from robusteval.evaluation import Evaluation, evaluate
-from robusteval.forms.answers import Model, scores_or_labels
-from robusteval.forms.batch import Batch
-from robusteval.forms.statistics import checked_statistics, per_channel
-from robusteval.models.classifier import preprocessing_of
+from robusteval.harness import checkpoints, loops, recipe
+from robusteval.harness.evaluation import Evaluation, evaluate
+from robusteval.harness.masks import as_masks
+from robusteval.harness.normalised import undoing
+from robusteval.harness.opening import OPENING_ROWS
+from robusteval.harness.plan import Plan
 from robusteval.models.loading import normalising
-from robusteval.opening import OPENING_ROWS
-from robusteval.records import Record
-from robusteval.serving.network import served_network
 from robusteval.settings import checked_settings
+from robusteval.verdict.records import Record
 
 
 class RobustnessModule(LightningModule):
@@ -84,10 +83,15 @@ class RobustnessModule(LightningModule):
         self.loader_statistics = (means, deviations) if means and deviations else None
         self.model = model if self.loader_statistics is None else normalising(model, mean, std)
         self._given_mask = mask
-        self._masks = None if mask is None else as_masks(mask, preprocessing_of(self.model))
-        self.settings = checked_settings(locals() | {"region": self._masks and self._masks.description})
+        self._masks = None if mask is None else as_masks(mask, conventions_of(self.model))
+        chosen = {"attack": attack, "queries": queries, "epsilon": epsilon, "norm": norm, "targets": targets}
+        chosen |= {"quantize": quantize, "seed": seed, "attack_options": attack_options, "reference": reference}
+        chosen |= {"query_batch_size": query_batch_size, "accelerate": accelerate, "margin": margin}
+        region = self._masks and self._masks.description
+        self.settings = checked_settings(**chosen, region=region).suited_to(facts_of(self.model))
         # Not save_hyperparameters, which would pickle the attack, and overwrite the user's keys in a logger's config.
-        saved = checkpoints.hyperparameters(type(self), locals(), self.settings)
+        others = {"learning_rate": learning_rate, "weight_decay": weight_decay, "mean": mean, "std": std}
+        saved = checkpoints.hyperparameters(type(self), chosen | others, self.settings)
         self.hparams.update(saved | dict(self.hparams))
         self.learning_rate, self.weight_decay = learning_rate, weight_decay
         self.records: dict[int, Record] = {}
@@ -109,7 +113,7 @@ class RobustnessModule(LightningModule):
         return self.class_names_in(self._evaluations[0] if self._evaluations else None)
 
     def class_names_in(self, evaluation: Evaluation | None) -> list[str] | None:
-        names = preprocessing_of(self.model).class_names or (evaluation and evaluation.class_names)
+        names = conventions_of(self.model).class_names or (evaluation and evaluation.class_names)
         return [str(name) for name in names] if names else None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -125,7 +129,7 @@ class RobustnessModule(LightningModule):
         if trainer.state.fn != TrainerFn.TESTING:
             return []
         wanted = {
-            "forecast.RequestForecast": served_network(self.model) is not None,
+            "forecast.RequestForecast": facts_of(self.model).service is not None,
             "QueryProgress": trainer.progress_bar_callback is not None,
             "WandbDashboard": any(isinstance(logger, WandbLogger) for logger in trainer.loggers),
             "peers.PeerWatch": trainer.world_size > 1,
@@ -150,17 +154,21 @@ class RobustnessModule(LightningModule):
         """One for each loader of this test. Every process must ask, from `on_test_start` on."""
         if not self._evaluations:
             loops.read_streams_to_their_end(self.trainer)
-            conventions = preprocessing_of(self.model)
-            roads = [undoing(road, self.loader_statistics, conventions) for road in loops.roads(self.trainer)]
-            limited = zip(roads, self.trainer.num_test_batches, strict=True)
+            facts = facts_of(self.model)
+            feeds = [undoing(feed, self.loader_statistics, facts.conventions) for feed in loops.feeds(self.trainer)]
+            limited = zip(feeds, self.trainer.num_test_batches, strict=True)
             self._evaluations = [
                 Evaluation(
-                    Plan(road, batches, self.global_rank), self.settings, self._given_pool, {} if at else self.records
+                    facts,
+                    Plan(feed, batches, self.global_rank),
+                    self.settings,
+                    self._given_pool,
+                    {} if at else self.records,
                 )
-                for at, (road, batches) in enumerate(limited)
+                for at, (feed, batches) in enumerate(limited)
             ]
             for evaluation in self._evaluations:
-                evaluation.prepare(self.model, self._masks)
+                evaluation.prepare(self._masks)
         return self._evaluations
 
     def on_test_start(self) -> None:
@@ -173,14 +181,14 @@ class RobustnessModule(LightningModule):
         with evaluation.findings.listening():
             todo, passed_over = evaluation.pending(batch, batch_idx)
             self._report(0, passed_over * self.settings.queries_to_go)
-            evaluation.open(self.model, todo, OPENING_ROWS // (self.trainer.world_size * len(self.evaluations())))
+            evaluation.open(todo, OPENING_ROWS // (self.trainer.world_size * len(self.evaluations())))
             records, examples = self.attack_pending(todo, evaluation)
         evaluation.records.update((record.index, record) for record in records)
         return {"records": records, "originals": todo.images, "examples": examples, "masks": todo.masks}
 
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
         pool = evaluation.pool_for(todo)
-        return evaluate(self.model, todo, evaluation.settings, pool, self._report, evaluation.journal)
+        return evaluate(evaluation.facts, todo, evaluation.settings, pool, self._report, evaluation.journal)
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
-from robusteval.checks import check_choice, check_count, check_epsilon, norm_name
+from robusteval.core.checks import check_choice, check_count, check_epsilon, norm_name
+from robusteval.core.facts import ModelFacts
+from robusteval.core.images import as_tensor
+from robusteval.core.labels import checked_classes
 from robusteval.errors import InputError, choices
-from robusteval.forms.images import as_tensor
-from robusteval.forms.labels import checked_classes
 
 QUANTIZE_MODES = ("auto", "off", "queries")
 ACCELERATE_MODES = ("auto", "on", "off", "compile")
@@ -24,7 +24,7 @@ WHITE_BOX_OPTIONS = ("steps", "classes", "restarts")
 
 @dataclass(frozen=True)
 class Settings:
-    """A new setting is a field here, with a default that changes nothing, and an argument of the doors that offer it.
+    """What the user chose. A new setting is a field here, with a default that changes nothing.
 
     The fields that are compared decide a run's records and figures, and a run folder stores them.
     """
@@ -46,15 +46,11 @@ class Settings:
     margin: float | None = None
     region: str | None = None
     """Describes the masks of a test."""
-    guides: list[dict[str, Any]] | None = None
-    """The attacker's own networks, once they are loaded: `role`, `name`, `fingerprint` and `is_model` of each."""
 
     method: Attack | None = field(default=None, compare=False, repr=False)
     """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
     query_batch_size: int | str | None = field(default=None, compare=False)
     accelerate: str = field(default="auto", compare=False)
-    seen_to_vary: bool | None = field(default=None, compare=False)
-    """Whether a test's opening check got different answers for one image. None if it could not tell."""
 
     @property
     def queries_to_go(self) -> int:
@@ -63,10 +59,21 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
 
+    def suited_to(self, facts: ModelFacts) -> Settings:
+        """Steps that the model cannot see would be wasted."""
+        return dataclasses.replace(self, quantize="queries") if facts.rounds_input and self.quantize == "auto" else self
 
-def checked_settings(arguments: Mapping[str, Any]) -> Settings:
-    """From a door's arguments by name, such as its `locals()`. Those that are no settings are passed over."""
-    asked = Settings(**{name: value for name, value in arguments.items() if name in Settings.__dataclass_fields__})
+
+@dataclass(frozen=True)
+class RunSettings(Settings):
+    """As a run folder stores them: with the networks that the attacker was given."""
+
+    guides: list[dict[str, Any]] | None = None
+    """`role`, `name`, `fingerprint` and `is_model` of each."""
+
+
+def checked_settings(**chosen: Any) -> Settings:
+    asked = Settings(**chosen)
     check_count(asked.queries, "queries")
     check_count(asked.seed, "seed", least=0)
     check_epsilon(asked.epsilon)
@@ -76,7 +83,6 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
     check_choice(asked.accelerate, "accelerate", ACCELERATE_MODES)
     if asked.query_batch_size not in (None, "timed"):
         check_count(asked.query_batch_size, "query_batch_size")
-    rounds_input = getattr(arguments.get("model"), "rounds_input", False)  # Steps that it cannot see would be wasted.
     plain = dataclasses.replace(
         asked,
         attack_options=dict(asked.attack_options or {}),
@@ -85,9 +91,8 @@ def checked_settings(arguments: Mapping[str, Any]) -> Settings:
         margin=float(asked.margin) if asked.margin else None,
         targets=_plain_targets(asked.targets),
         seed=int(asked.seed),
-        quantize="queries" if rounds_input and asked.quantize == "auto" else asked.quantize,
     )
-    norm = norm_name(arguments.get("norm"))
+    norm = norm_name(chosen.get("norm"))
     settings = _white_box(plain, norm) if plain.attack == WHITE_BOX else _hard_label(plain, norm)
     if settings.reference or settings.method is None:
         check_choice(settings.norm, "norm of the white-box reference", WHITE_BOX_NORMS)

@@ -10,8 +10,8 @@ from PIL import Image
 from skimage import data
 
 from robusteval import load_model, run_attack
+from robusteval.core.pixels import from_levels
 from robusteval.data.pictures import prepared
-from robusteval.pixels import from_levels
 from robusteval.report.figures import STYLE
 from robusteval.report.gallery import panels
 

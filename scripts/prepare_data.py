@@ -27,8 +27,8 @@ import numpy as np
 import safetensors.numpy
 import torch
 
+from robusteval.core.pixels import image_digest
 from robusteval.models.weights import read_checkpoint, saved_tensors
-from robusteval.pixels import image_digest
 from robusteval.runs.files import write_atomically
 
 CASES = Path(__file__).parent.parent / "benchmarks" / "cases"

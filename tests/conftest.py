@@ -23,8 +23,8 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def tiny_default_guide(request, monkeypatch):
     """Only a test marked `real_guide` downloads a network."""
-    from robusteval import guides
     from robusteval.attacks.guided_drift import DEFAULT_GUIDE
+    from robusteval.models import guides
 
     from .toys import tiny_guide
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from robusteval import InputError, run_attack
-from robusteval.forms.conventions import Conventions
+from robusteval.core.conventions import Conventions
 
 from .test_docs import python_blocks
 from .toys import Linear

@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 
 from benchmarks import update_docs
 from robusteval import load_images
-from robusteval.pixels import image_digest
+from robusteval.core.pixels import image_digest
 from scripts import prepare_data
 
 RECORDS = np.random.default_rng(0).integers(10, size=(6, 3073), dtype=np.uint8)

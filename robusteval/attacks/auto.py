@@ -15,7 +15,7 @@ from robusteval.attacks.sparse_evo import SparseEvo
 from robusteval.attacks.steps.asking import ask
 from robusteval.attacks.steps.corners import race_at, walk_corners
 from robusteval.attacks.ttba import Ttba
-from robusteval.pixels import is_large
+from robusteval.core.pixels import is_large
 
 BY_SIZE = "auto"
 RESERVE = 0.04

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from robusteval.core.pixels import LEVELS, lengths, round_to_levels
 from robusteval.errors import InputError
-from robusteval.pixels import LEVELS, lengths, round_to_levels
 
 T = TypeVar("T")
 

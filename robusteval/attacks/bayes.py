@@ -13,8 +13,8 @@ from torch import Tensor
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.families.gaussian_process import ExpectedImprovement
 from robusteval.attacks.steps.asking import ask
+from robusteval.core.pixels import LEVELS, lengths, round_to_levels, unit
 from robusteval.errors import import_extra
-from robusteval.pixels import LEVELS, lengths, round_to_levels, unit
 
 INITIAL_SAMPLES = 5
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from robusteval.attacks.base import Steps, Task, option
 from robusteval.attacks.families.plane_search import PlaneSearch
 from robusteval.attacks.steps.asking import ask, bisect, to_boundary
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 HALVINGS = 12
 DEVIATION = 0.226

@@ -12,7 +12,7 @@ from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.steps.asking import ask, at_length, bisect, ray, slices, to_boundary, weighted_sum
 from robusteval.attacks.steps.noise import low_frequency_noise
 from robusteval.attacks.steps.starts import find_start, growing_noise
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 SEARCH_QUERIES = 20
 MOST_FIRST_PROBES = 80

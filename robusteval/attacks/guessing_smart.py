@@ -15,7 +15,7 @@ from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.steps.asking import ask, to_boundary
 from robusteval.attacks.steps.noise import perlin_noise
 from robusteval.attacks.steps.starts import find_start, uniform_noise
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 ROUND_LENGTH = 50
 SURROGATE_GRADIENTS = 4

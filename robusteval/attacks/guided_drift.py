@@ -17,8 +17,8 @@ from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
 from robusteval.attacks.drift.walker import Walker
 from robusteval.attacks.steps.networks import as_list, listed_networks
+from robusteval.core.pixels import is_large
 from robusteval.errors import InputError
-from robusteval.pixels import is_large
 
 DEFAULT_GUIDE = "timm/resnet18.a1_in1k"
 TARGETED_WEIGHT = 2.0

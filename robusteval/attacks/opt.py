@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task, option
 from robusteval.attacks.families.direction_search import DirectionSearch, Ray, local_distance
-from robusteval.pixels import lengths, unit
+from robusteval.core.pixels import lengths, unit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.families.direction_search import Ray, closest_ray, local_distance
 from robusteval.attacks.steps.asking import ask, orthonormal, ray, slices, weighted_sum
 from robusteval.attacks.steps.networks import listed_networks
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 MOST_PRIOR_SHARE = 0.6
 HALVINGS = 12

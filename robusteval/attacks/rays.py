@@ -11,7 +11,7 @@ from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.families.sign_flips import blind_flips, blocks, flipped
 from robusteval.attacks.steps.asking import ask, bisect, path_along
 from robusteval.attacks.steps.starts import find_start
-from robusteval.pixels import LEVELS
+from robusteval.core.pixels import LEVELS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,8 +6,8 @@ import dataclasses
 from typing import Any
 
 from robusteval.attacks.base import Attack
+from robusteval.core.pixels import NORMS
 from robusteval.errors import InputError, choices, import_object
-from robusteval.pixels import NORMS
 
 ATTACKS: dict[str, type[Attack]] = {}
 """Filled by the package, so that a method can look another up without an import circle."""

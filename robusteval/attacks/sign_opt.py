@@ -10,7 +10,7 @@ from torch import Tensor
 from robusteval.attacks.base import Steps, Task, option
 from robusteval.attacks.families.direction_search import DirectionSearch, Ray
 from robusteval.attacks.steps.asking import slices, weighted_sum
-from robusteval.pixels import lengths
+from robusteval.core.pixels import lengths
 
 
 @dataclass(frozen=True, kw_only=True)

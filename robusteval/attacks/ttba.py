@@ -10,7 +10,7 @@ from torch import Tensor
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.families.plane_search import PlaneSearch
 from robusteval.attacks.steps.asking import ask, bisect, ray
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import warnings
-from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor
+import torch
 
 from robusteval.checking.outcome import ModelCheck
 from robusteval.checking.samples import sample_of
 from robusteval.checking.timing import Stopwatch
-from robusteval.checking.usual import Convention, Search
-from robusteval.engine.batch import NearChanceWarning
+from robusteval.checking.usual import Search
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.facts import facts_of
 from robusteval.engine.probing import observe
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.forms.conventions import conventions_of
+from robusteval.errors import InputError
+from robusteval.harness.opening import warn_of
 from robusteval.module import RobustnessModule
-from robusteval.opening import warn_of
+from robusteval.notes import Note, collecting
 
 TIMED_IMAGES = 64
 
@@ -47,30 +44,36 @@ def checked(
 ) -> ModelCheck:
     """The test takes `total` images, `together` at a time, and stops once it has attacked `most`."""
     model, settings = module.model, module.settings
-    with _collected() as notes:
+    with collecting(silent=True) as notes:  # They are the check's result, and so are not raised as well.
         seen = observe(model, sample, settings.query_batch_size)
         warn_of(seen, sample.labels, model, is_fair=True)
     answers = [max(answer, 0) for answer in seen.predictions]  # An abstention is wrong under any label.
     right = [label == answer for label, answer in zip(sample.labels or answers, seen.predictions, strict=True)]
-    search, stopwatch = Search(model, sample, right, settings.query_batch_size), Stopwatch(model)
-    with _collected():
+    facts = facts_of(model).having_seen(varies=seen.varies)
+    search, stopwatch = Search(model, sample, right, settings.query_batch_size), Stopwatch(facts)
+    with collecting(silent=True):
         better = search.clearly_better() if sample.labels else None
     if better:
-        notes = [note for note in notes if not isinstance(note, NearChanceWarning)]
+        notes = [note for note in notes if note.code != "near-chance"]
+        text = (
+            f"It gets {sum(right)} of {len(right)} images right as it is, and {sum(better.right)} with {better.name}."
+        )
+        notes.insert(0, Note("wrongly-fed", "warning", f"The model seems to be fed wrongly. {text}"))
     rate = None
     if settings.method is not None:
         own = dataclasses.replace(sample, labels=answers)
         timed = own.only(list(range(min(together, TIMED_IMAGES, most or len(own), total or len(own), len(own)))))
-        with _collected() as later:
-            rate = stopwatch.queries_a_second(timed, dataclasses.replace(settings, seen_to_vary=seen.varies))
-        notes += [note for note in later if not isinstance(note, NearChanceWarning)]
+        with collecting(silent=True) as later:
+            rate = stopwatch.queries_a_second(timed, settings)
+        notes += later
+    notes = list(dict.fromkeys([*notes, *facts.notes]))
     attacked = total and min(most or total, total * (better.accuracy / 100 if better else sum(right) / len(right)))
     return ModelCheck(
-        pictures=_as_the_model_gets_them(model, sample.images),
+        pictures=(facts.front_end or torch.clone)(sample.images.float()).cpu(),
         names=sample.names,
         labels=sample.labels,
         predictions=seen.predictions,
-        conventions=conventions_of(model),
+        conventions=facts.conventions,
         classes=seen.classes,
         repeats=not seen.varies,
         depends_on_batch=seen.depends_on_batch,
@@ -78,32 +81,6 @@ def checked(
         queries_a_second=rate,
         seconds=attacked * settings.queries / rate if rate and attacked is not None else None,
         rows=seen.rows + search.rows + stopwatch.rows,
-        warnings=list(dict.fromkeys([*_wrongly_fed(better, right), *map(str, notes)])),
+        warnings=list(dict.fromkeys(note.text for note in notes if note.level == "warning")),
+        notes=notes,
     )
-
-
-def _wrongly_fed(better: Convention | None, right: list[bool]) -> Iterator[str]:
-    if better:
-        yield (
-            f"The model seems to be fed wrongly. It gets {sum(right)} of {len(right)} images right as it is, and "
-            f"{sum(better.right)} with {better.name}."
-        )
-
-
-def _as_the_model_gets_them(model: Model, images: Tensor) -> Tensor:
-    front_end = getattr(model, "front_end", None) if getattr(model, "reads_answers", False) else None
-    pictures: Tensor = images.float() if front_end is None else front_end(images.float())
-    return pictures.cpu()
-
-
-@contextlib.contextmanager
-def _collected() -> Iterator[list[RobustevalWarning]]:
-    """They are the check's result, and so are not raised as well."""
-    notes: list[RobustevalWarning] = []
-    RobustevalWarning.listeners.append(listener := lambda warning: notes.append(warning))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RobustevalWarning)
-            yield notes
-    finally:
-        RobustevalWarning.listeners.remove(listener)

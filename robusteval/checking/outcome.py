@@ -11,7 +11,8 @@ from tabulate import tabulate
 from torch import Tensor
 
 from robusteval.checking.usual import Convention
-from robusteval.forms.conventions import Conventions
+from robusteval.core.conventions import Conventions
+from robusteval.notes import Note
 from robusteval.report.gallery import SMALL_SIDE
 from robusteval.report.pages import rendered
 from robusteval.runs.files import write_atomically
@@ -43,6 +44,8 @@ class ModelCheck:
     rows: int
     """All that the check showed the model."""
     warnings: list[str]
+    """The texts of the `notes` that are warnings."""
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def accuracy(self) -> float | None:
@@ -91,7 +94,7 @@ class ModelCheck:
         parts = [
             tabulate(self.answers(LISTED), ("image", "label", "prediction"), disable_numparse=True),
             tabulate(self.facts().items(), tablefmt="plain", disable_numparse=True),
-            *(textwrap.fill(f"Warning: {text}", 100) for text in self.warnings),
+            *(textwrap.fill(str(note), 100) for note in self.notes),
         ]
         if self.better:
             parts.append(f"Add these flags, or give load_model the same arguments:\n  {self.better.flags}")

@@ -10,16 +10,15 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
-from robusteval.data.batches import read_batch
-from robusteval.data.normalised import Statistics, undoing
-from robusteval.data.road import Road
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.facts import conventions_of, facts_of
+from robusteval.core.images import as_tensor
 from robusteval.data.sources import load_images
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.forms.conventions import conventions_of
-from robusteval.forms.images import as_tensor
-from robusteval.serving.network import served_network
+from robusteval.harness.batches import read_batch
+from robusteval.harness.feed import Feed
+from robusteval.harness.normalised import Statistics, undoing
 
 FEWEST, MOST, ENTRIES = 48, 256, 2**20
 
@@ -28,15 +27,15 @@ def sample_of(
     images: Any, labels: Any, model: Model, statistics: Statistics | None, seed: int
 ) -> tuple[Batch, int | None]:
     """With the number of all images, where that is known."""
-    road = undoing(Road(_loader(images, labels, model), lambda batch: batch), statistics, conventions_of(model))
+    feed = undoing(Feed(_loader(images, labels, model), lambda batch: batch), statistics, conventions_of(model))
     total: int | None = None
     parts: list[Batch] = []
-    if road.is_indexable:
-        total = len(road.loader.dataset)
+    if feed.is_indexable:
+        total = len(feed.loader.dataset)
         order = np.random.default_rng(seed).permutation(total).tolist()
-        fields: Iterable[Any] = ((position, road.read(position)) for position in order)
+        fields: Iterable[Any] = ((position, feed.read(position)) for position in order)
     else:
-        fields = ((None, road.fields(batch)) for batch in road.loader)
+        fields = ((None, feed.fields(batch)) for batch in feed.loader)
     names: list[str] = []
     for position, part in ((at, read_batch(given, with_targets=False)) for at, given in fields):
         if parts and part.images.shape[1:] != parts[0].images.shape[1:]:
@@ -54,7 +53,7 @@ def sample_of(
 
 
 def _size(part: Batch, model: Model) -> int:
-    return FEWEST if served_network(model) else max(FEWEST, min(MOST, ENTRIES // part.images.shape[1:].numel()))
+    return FEWEST if facts_of(model).service else max(FEWEST, min(MOST, ENTRIES // part.images.shape[1:].numel()))
 
 
 def _loader(images: Any, labels: Any, model: Model) -> Any:

@@ -6,10 +6,9 @@ import contextlib
 import dataclasses
 import time
 
-from robusteval.evaluation import evaluate
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.serving.network import served_network
+from robusteval.core.batch import Batch
+from robusteval.core.facts import ModelFacts
+from robusteval.harness.evaluation import evaluate
 from robusteval.settings import Settings
 
 SECONDS = 3.0
@@ -21,17 +20,17 @@ class _Enough(Exception):
 
 
 class Stopwatch:
-    def __init__(self, model: Model) -> None:
-        self._model, self._most = model, MOST_TO_A_SERVICE if served_network(model) else MOST_QUERIES
+    def __init__(self, facts: ModelFacts) -> None:
+        self._facts, self._most = facts, MOST_TO_A_SERVICE if facts.service else MOST_QUERIES
         self._marks: list[tuple[float, int]] = []
         self.rows = 0
 
     def queries_a_second(self, batch: Batch, settings: Settings) -> float | None:
         """Untargeted, since a target changes the questions and not their price."""
-        service = served_network(self._model)
+        service = self._facts.service
         earlier_rows = service.connection.traffic.rows if service else 0
         with contextlib.suppress(_Enough):
-            evaluate(self._model, batch, dataclasses.replace(settings, targets=None, reference=False), None, self._mark)
+            evaluate(self._facts, batch, dataclasses.replace(settings, targets=None, reference=False), None, self._mark)
         # A service also answers the requests that were under way at the stop.
         self.rows = service.connection.traffic.rows - earlier_rows if service else self.rows + len(batch)
         if len(self._marks) < 2:

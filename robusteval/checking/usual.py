@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.facts import conventions_of, facts_of
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.probing import rows_per_pass
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.forms.conventions import conventions_of
+from robusteval.harness.opening import is_clearly_better
 from robusteval.models.loading import load_model
-from robusteval.opening import is_clearly_better
-from robusteval.serving.network import served_network
 
 _BYTES = {"input_range": [0, 255]}
 _ANY_CHANNELS: dict[str, dict[str, Any]] = {"[0, 1]": {}, "0..255": _BYTES, "[-1, 1]": {"input_range": [-1, 1]}}
@@ -102,7 +101,7 @@ class Search:
         """With whatever undoes the present conventions. None for those themselves, and for what cannot be sent."""
         now = conventions_of(self._model)
         arguments: dict[str, Any] = {"input_range": [0, 1]} | changes
-        if getattr(served_network(self._model), "rounds_input", False) and (
+        if getattr(facts_of(self._model).service, "rounds_input", False) and (
             arguments["input_range"] != [0, 255] or "mean" in arguments
         ):
             return None

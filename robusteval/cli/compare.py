@@ -14,13 +14,13 @@ from robusteval.cli.configs import extended, merged, read_config, slug
 from robusteval.cli.grid import plan_grid
 from robusteval.cli.lightning import Command, as_arguments, run_fit, run_test
 from robusteval.cli.values import typed
-from robusteval.data.plan import gather
+from robusteval.core.textfiles import as_written, parse_yaml
 from robusteval.errors import InputError, choices
+from robusteval.harness.plan import gather
 from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.comparison_report import write_comparison
 from robusteval.runs.folder import load_run
-from robusteval.textfiles import as_written, parse_yaml
 
 
 def compare_command(arguments: list[str]) -> int:

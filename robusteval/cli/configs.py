@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+from robusteval.core.textfiles import read_yaml
 from robusteval.errors import InputError
-from robusteval.textfiles import read_yaml
 
 SECTIONS = ("model", "data", "trainer")
 

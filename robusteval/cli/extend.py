@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import inspect
 import itertools
 import shlex
@@ -15,22 +14,22 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from robusteval.checks import check_count
 from robusteval.cli import terminal
 from robusteval.cli.folders import add_model_flags
-from robusteval.data.masks import Masks
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.checks import check_count
 from robusteval.errors import InputError, import_object
-from robusteval.evaluation import Evaluation, evaluate
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
+from robusteval.harness.evaluation import Evaluation, evaluate
+from robusteval.harness.masks import Masks
 from robusteval.models.fingerprints import fingerprint
 from robusteval.module import RobustnessModule
-from robusteval.records import Record
 from robusteval.runs.extension import Extension, StoredImages, check_extendable
 from robusteval.runs.folder import Run, load_run, read_manifest
 from robusteval.runs.stored_model import check_attacked, stored_model
 from robusteval.runs.verify import image_faults
 from robusteval.settings import Settings
+from robusteval.verdict.records import Record
 
 
 class _StoredMasks(Masks):
@@ -54,8 +53,9 @@ class ExtendingModule(RobustnessModule):
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
         def further(batch: Batch, settings: Settings) -> tuple[list[Record], Tensor]:
             self._report(0, (len(todo) - len(batch)) * self.settings.queries_to_go)
-            settings = dataclasses.replace(settings, seen_to_vary=evaluation.settings.seen_to_vary)
-            return evaluate(self.model, batch, settings, evaluation.pool_for(batch), self._report, evaluation.journal)
+            return evaluate(
+                evaluation.facts, batch, settings, evaluation.pool_for(batch), self._report, evaluation.journal
+            )
 
         return self._extension.attack(todo, further)
 

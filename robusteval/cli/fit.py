@@ -14,11 +14,11 @@ from torch.utils.data import DataLoader
 
 from robusteval.cli.compare import publish, run_grid
 from robusteval.cli.lightning import Command, run_fit, with_configs_read
-from robusteval.data.ranks import together
+from robusteval.core.answers import Model
 from robusteval.data.sets import Selection, note_of
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError, import_extra
-from robusteval.forms.answers import Model
+from robusteval.harness.ranks import together
 from robusteval.models.loading import load_model
 from robusteval.report import wording
 from robusteval.report.comparison import Comparison

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from robusteval.attacks.registry import DEFAULT_ATTACK
-from robusteval.checks import check_count, check_epsilon
 from robusteval.cli.configs import SECTIONS, extended, merged, slug
 from robusteval.cli.lightning import SETTING_TYPES
 from robusteval.cli.values import typed
+from robusteval.core.checks import check_count, check_epsilon
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError, choices
 from robusteval.report.comparison import reads_from_curve
@@ -86,7 +86,7 @@ def _runs_of_model(model: str, base: dict[str, Any], config: dict[str, Any]) -> 
         )
         section = merged(base["model"] | {"attack_options": inherited or {}}, attack)
         section = typed(section | {"queries": 1, "epsilon": None}, SETTING_TYPES["model"], "model")
-        settings = checked_settings(section)
+        settings = checked_settings(**{key: section[key] for key in section.keys() & Settings.__dataclass_fields__})
         by_epsilon = [[epsilon] for epsilon in epsilons] if settings.fixed_epsilon else [epsilons]
         for own_budgets, own_epsilons in itertools.product(_budget_groups(settings, budgets), by_epsilon):
             queries, epsilon = own_budgets[-1], own_epsilons[0]

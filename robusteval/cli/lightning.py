@@ -23,6 +23,7 @@ from robusteval.cli.configs import merged, read_config, slug
 from robusteval.cli.configured import ConfiguredModule
 from robusteval.cli.tracking import wandb_logging
 from robusteval.cli.values import Section, as_json, plain_message, typed, typed_flags
+from robusteval.core.textfiles import read_yaml
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
@@ -31,7 +32,6 @@ from robusteval.runs.files import locked, write_atomically
 from robusteval.runs.folder import Run
 from robusteval.runs.resume import changed_error, changed_values
 from robusteval.runs.survival import measure_survival
-from robusteval.textfiles import read_yaml
 
 THRESHOLD_MISSED = 3
 THRESHOLDS = ("min_median_l2", "min_median_linf", "max_success_rate")

@@ -49,11 +49,11 @@ def prepared_process() -> Iterator[None]:
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-            if not issubclass(category, RobustevalWarning):
+            if (note := getattr(message, "note", None)) is None or not issubclass(category, RobustevalWarning):
                 usual(message, category, *where, **more)
-            elif (kind := str(message) if category is RobustevalWarning else category) not in shown:
+            elif (kind := note if category is RobustevalWarning else category) not in shown:
                 shown.add(kind)  # Said once, not for every batch.
-                print(f"robusteval: warning: {message}", file=sys.stderr)
+                print(f"robusteval: warning ({note.code}): {note.text}", file=sys.stderr)
 
         warnings.showwarning = show
         for pattern in _NOISE:

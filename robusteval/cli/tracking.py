@@ -13,6 +13,7 @@ from pathlib import Path
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import WandbLogger
 
+from robusteval.notes import warn
 from robusteval.runs.files import write_atomically
 
 CONNECT_SECONDS = 30
@@ -67,7 +68,7 @@ def wandb_logging(trainer: Trainer, folder: Path, project: str, group: str | Non
     except wandb.Error as error:
         keyless = isinstance(error, wandb.errors.UsageError) and "login" in str(error)
         cause = "there is no W&B key (`wandb login`)" if keyless else f"W&B cannot be reached ({error})"
-        print(f"robusteval: {cause}, so the run is logged offline.", file=sys.stderr)
+        warn("wandb-offline", f"The run is logged offline, as {cause}.")
         wandb.teardown()
     offline = offline or logger is None
     trainer.loggers = [*trainer.loggers, logger or connect("offline")]

@@ -12,9 +12,9 @@ import typing
 import unicodedata
 from typing import Any, Literal
 
-from robusteval.checks import in_index_order
+from robusteval.core.checks import in_index_order
+from robusteval.core.textfiles import as_written, parse_number, parse_yaml
 from robusteval.errors import InputError, import_object
-from robusteval.textfiles import as_written, parse_number, parse_yaml
 
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _LISTS = (list, collections.abc.Sequence)

@@ -15,12 +15,12 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from robusteval.checks import check_count
+from robusteval.core.checks import check_count
+from robusteval.core.pixels import image_digest
 from robusteval.data.selection import select_images
 from robusteval.data.sets import ImageSet, Selection
 from robusteval.data.sources import load_images
 from robusteval.errors import InputError
-from robusteval.pixels import image_digest
 
 SHIFT = 4
 

@@ -17,10 +17,10 @@ import torch
 from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
+from robusteval.core.conventions import Conventions
+from robusteval.core.pixels import from_levels, is_eight_bit, to_levels
 from robusteval.errors import InputError, import_extra
-from robusteval.forms.conventions import Conventions
 from robusteval.models.geometry import MAX_PIXELS, fitted
-from robusteval.pixels import from_levels, is_eight_bit, to_levels
 
 SHOWN_FAULTS = 20
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")

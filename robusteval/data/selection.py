@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from robusteval.checks import check_count
+from robusteval.core.answers import Model
+from robusteval.core.checks import check_count
+from robusteval.core.images import checked_images
+from robusteval.core.labels import check_in_range
 from robusteval.data.pictures import unreadable_error
 from robusteval.data.sets import ImageSet, Selection, sentences
 from robusteval.engine.batch import warn_if_near_chance
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
-from robusteval.forms.images import checked_images
-from robusteval.forms.labels import check_in_range
 
 SANITY_IMAGES = 32
 

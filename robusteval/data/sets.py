@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
-from robusteval.errors import RobustevalWarning
-from robusteval.pixels import from_levels
+from robusteval.core.pixels import from_levels
+from robusteval.notes import Note, warn
 
 
 def sentences(*parts: str) -> str:
@@ -25,9 +24,15 @@ def note_of(dataset: object) -> str:
     return note if isinstance(note, str) else ""
 
 
+def notes_of(dataset: object) -> tuple[Note, ...]:
+    if isinstance(dataset, Subset):
+        return notes_of(dataset.dataset)
+    return dataset.notes if isinstance(dataset, (ImageSet, Selection)) else ()
+
+
 def warn_of_no_labels(origin: object, unused: str) -> None:
     message = f"No labels were found in {origin}, though it holds {unused}. If they are there, set `label_column`."
-    warnings.warn(message, RobustevalWarning, stacklevel=4)
+    warn("labels-unused", message)
 
 
 @dataclass
@@ -41,6 +46,8 @@ class ImageSet(Dataset[dict[str, Any]]):
     class_names: Sequence[str] | None = None
     note: str = ""
     """Where the labels came from and what was left out, for the terminal and the report."""
+    notes: tuple[Note, ...] = ()
+    """What was said while it was loaded. Every run on it repeats them."""
 
     def __len__(self) -> int:
         return self.count
@@ -67,6 +74,10 @@ class Selection(Dataset[dict[str, Any]]):
     """The model's own predictions, which serve as labels where the source has none."""
     note: str = ""
     """How the images were chosen, and the source's own note."""
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return self.source.notes
 
     def __len__(self) -> int:
         return len(self.indices)

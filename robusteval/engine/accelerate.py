@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, fx, nn
 from torch.fx.experimental.optimization import fuse
 
-from robusteval.errors import RobustevalWarning
-from robusteval.forms.answers import Model
+from robusteval.core.answers import Model
+from robusteval.notes import warn
 
 _KNOWN_PURE = ("torch.nn.", "torchvision.", "timm.", "robusteval.models.")
 
@@ -55,7 +55,7 @@ def _checked_copy(model: nn.Module, sample: Tensor) -> nn.Module:
         return model
     if _differ(output, expected):
         message = "A faster copy of the model gave other outputs, so the model runs as it is."
-        warnings.warn(message, RobustevalWarning, stacklevel=2)
+        warn("copy-differs", message)
         return model
     return fast
 

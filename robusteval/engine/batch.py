@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-import warnings
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.facts import ModelFacts
+from robusteval.core.labels import check_in_range
+from robusteval.core.pixels import is_eight_bit, round_to_levels, to_levels
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import as_pool
 from robusteval.engine.replay import Journal, clean_predictions
 from robusteval.engine.result import IS_TARGET, MISCLASSIFIED, AttackResult, Outcome, measure_outcomes
 from robusteval.engine.targets import given_targets, random_targets
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.forms.labels import check_in_range
-from robusteval.pixels import is_eight_bit, round_to_levels, to_levels
+from robusteval.errors import InputError
+from robusteval.notes import NearChanceWarning as NearChanceWarning
+from robusteval.notes import collecting, warn
 from robusteval.settings import Settings
-
-
-class NearChanceWarning(RobustevalWarning):
-    """The model does no better than guessing on the clean images."""
 
 
 def near_chance_note(correct: int, total: int, classes: int | None) -> str | None:
@@ -39,11 +39,19 @@ def near_chance_note(correct: int, total: int, classes: int | None) -> str | Non
 
 def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
     if note := near_chance_note(correct, total, classes):
-        warnings.warn(note, NearChanceWarning, stacklevel=2)
+        warn("near-chance", note)
+
+
+def with_notes(attack: Callable[[], AttackResult], facts: ModelFacts) -> AttackResult:
+    """For a door whose one batch is the whole test."""
+    with collecting() as notes:
+        result = attack()
+        warn_if_near_chance(int(result.predictions.eq(result.labels).sum()), len(result.labels), result.classes)
+    return dataclasses.replace(result, notes=(*facts.notes, *notes))
 
 
 class PlacedBatch:
-    def __init__(self, model: Model, batch: Batch, settings: Settings, pool: Any = None) -> None:
+    def __init__(self, model: Model | ModelFacts, batch: Batch, settings: Settings, pool: Any = None) -> None:
         if batch.labels is None:
             raise InputError("The labels are None; give one class index per image, such as the model's predictions.")
         images, quantize = batch.images, settings.quantize
@@ -70,9 +78,7 @@ class PlacedBatch:
         if journal is None:
             self.predictions = self.oracle.predict(self.originals, self.names, batch_size)
         else:
-            self.predictions = clean_predictions(
-                self.oracle, self.originals, self.names, batch_size, journal, seen_to_vary=self.settings.seen_to_vary
-            )
+            self.predictions = clean_predictions(self.oracle, self.originals, self.names, batch_size, journal)
         classes = self.oracle.classes
         check_in_range(self.labels, classes, "labels")
         check_in_range(self.targets or [], classes, "targets")
@@ -87,13 +93,7 @@ class PlacedBatch:
                 skipped[position] = Outcome(MISCLASSIFIED, reason)
             elif self.target(position) == label:
                 skipped[position] = Outcome(IS_TARGET, f"Image {name} belongs to the target class.")
-        wrong = sum(outcome.status == MISCLASSIFIED for outcome in skipped.values())
-        warn_if_near_chance(len(self.labels) - wrong, len(self.labels), classes)
         return skipped
-
-    @property
-    def randomised(self) -> bool:
-        return self.oracle.is_randomised(self.settings.seen_to_vary)
 
     def target(self, position: int) -> int | None:
         return None if self.targets is None else self.targets[position]
@@ -107,7 +107,7 @@ class PlacedBatch:
         moved: dict[str, Any] = {
             name: part.to(device) if isinstance(part, Tensor) else part for name, part in fields.items()
         }
-        return AttackResult(norm=norm, **moved)
+        return AttackResult(norm=norm, classes=self.oracle.classes, **moved)
 
     def _like_given(self, examples: Tensor) -> Tensor:
         """In the caller's type where it can hold the example, with untouched entries exactly as they were given."""

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from robusteval.attacks.base import Attack, Task
 from robusteval.attacks.steps.asking import ask, round_example, within
+from robusteval.core.pixels import LEVELS, round_to_levels
 from robusteval.engine.ledger import Check as Check
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.repeats import confirm_by_repeats, kept_for_repeats, warn_of_luck
-from robusteval.pixels import LEVELS, round_to_levels
 
 # Logits move by about 1e-5 with the batch size. This much more distance keeps a float example clear of that.
 FLOAT_MARGIN = 1 + 4e-6

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from robusteval.attacks.base import Task
-from robusteval.forms.answers import ABSTAINED
-from robusteval.pixels import round_to_levels
+from robusteval.core.answers import ABSTAINED
+from robusteval.core.pixels import round_to_levels
 
 
 def curve_queries(budget: int) -> list[int]:

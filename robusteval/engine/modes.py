@@ -12,7 +12,7 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from robusteval.forms.reach import check_exported_for_testing, modules_of
+from robusteval.core.reach import check_exported_for_testing, modules_of
 
 
 class EvalMode:

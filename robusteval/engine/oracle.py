@@ -13,13 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from robusteval.core.answers import UNDECLARED, Model, one_score_error, predicted_labels, scores_or_labels
+from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.reach import GENERATORS
 from robusteval.engine.modes import EvalMode, default_dtype, full_precision
 from robusteval.engine.modes import eval_mode as eval_mode
 from robusteval.errors import InputError
-from robusteval.forms.answers import UNDECLARED, Model, one_score_error, predicted_labels, scores_or_labels
-from robusteval.forms.conventions import conventions_of
-from robusteval.forms.reach import GENERATORS, held_by
-from robusteval.forms.remote import remote_of
 
 Place = tuple[torch.device, torch.dtype]
 
@@ -36,10 +35,11 @@ def device_and_dtype(model: Model, images: Tensor) -> Place:
 class Oracle:
     """Labels from a model."""
 
-    def __init__(self, model: Model, images: Tensor) -> None:
-        if not callable(model):
+    def __init__(self, model: Model | ModelFacts, images: Tensor) -> None:
+        self.facts = facts_of(model)
+        if not callable(model := self.facts.model):
             raise InputError(f"The model is a {type(model).__name__}; give a callable from images to logits or labels.")
-        self.model, self.conventions = model, conventions_of(model)
+        self.model, self.conventions = model, self.facts.conventions
         self.device, self.dtype = device_and_dtype(model, images)
         """Where an attack runs. A function that cannot be fed there gets its rows where it can."""
         self.classes: int | None = None
@@ -48,8 +48,7 @@ class Oracle:
         """Its first call moved a random generator on, so its answers may vary."""
         self.witnesses: list[float] | None = None
         """While it is a list, it gets each row's lowest score, or its label: a number to know the model again by."""
-        self._held = held_by(model)
-        self._is_remote = remote_of(model) is not None
+        self._held, self._is_remote = self.facts.held, self.facts.bears_threads
         # torch.compile would trace the watcher, and compile again for every call.
         self._is_watched = not self._is_remote and not any(map(_is_compiled, [model, *self._held]))
         self._in_inference_mode = torch.is_inference_mode_enabled()
@@ -57,10 +56,10 @@ class Oracle:
         self._fed_at: Place | None = None
         self._mode: EvalMode | None = None
 
-    def is_randomised(self, seen_to_vary: bool | None = None) -> bool:
-        """What the user declared; else what a check saw; else, after a first call, whether it drew random numbers."""
-        known = seen_to_vary if self.conventions.randomised is None else self.conventions.randomised
-        return self.draws_random_numbers if known is None else known
+    @property
+    def is_randomised(self) -> bool:
+        """What is known; else, after a first call, whether it drew random numbers."""
+        return self.draws_random_numbers if self.facts.randomised is None else self.facts.randomised
 
     @contextlib.contextmanager
     def ready(self) -> Iterator[None]:
@@ -84,8 +83,7 @@ class Oracle:
     def _answers(self, rows: Tensor, model: Model | None) -> Tensor:
         model = self.model if model is None else model
         output = self._first_call(model, rows) if self._fed_at is None else self._call(model, rows, self._fed_at)
-        reads_itself = getattr(self.model, "reads_answers", False)
-        values = scores_or_labels(output, len(rows), UNDECLARED if reads_itself else self.conventions)
+        values = scores_or_labels(output, len(rows), UNDECLARED if self.facts.reads_answers else self.conventions)
         self.classes = values.shape[1] if values.ndim == 2 else len(self.conventions.class_names or ()) or None
         return values
 

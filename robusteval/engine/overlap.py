@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from robusteval.core.facts import ModelFacts, Remote
 from robusteval.engine.finish import Check
 from robusteval.engine.replay import Question
 from robusteval.engine.scheduler import Job, Scheduler
-from robusteval.forms.remote import Remote, remote_of
 
 FULL_REQUESTS_AHEAD = 4
 HEARTBEAT_SECONDS = 0.5
@@ -62,6 +62,5 @@ class OverlappingScheduler(Scheduler):
         self._under_way.append((self._workers.submit(question), use))
 
 
-def scheduler_for(model: object) -> Callable[..., Scheduler]:
-    remote = remote_of(model)
-    return Scheduler if remote is None else functools.partial(OverlappingScheduler, remote=remote)
+def scheduler_for(facts: ModelFacts) -> Callable[..., Scheduler]:
+    return functools.partial(OverlappingScheduler, remote=facts.service) if facts.bears_threads else Scheduler

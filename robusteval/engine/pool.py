@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor
 
 from robusteval.attacks.base import SLICE_ENTRIES
-from robusteval.forms.images import checked_images
-from robusteval.forms.labels import checked_classes
-from robusteval.pixels import lengths
+from robusteval.core.images import checked_images
+from robusteval.core.labels import checked_classes
+from robusteval.core.pixels import lengths
 
 
 class Pool:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch
+from robusteval.core.pixels import round_to_levels
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.oracle import Oracle, is_out_of_memory
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch
-from robusteval.pixels import round_to_levels
 
 PROBE_ROWS = 32
 REPEATS, HALVINGS, COMPANY = 12, 7, 3

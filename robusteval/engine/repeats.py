@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from robusteval.attacks.base import Task
 from robusteval.engine.ledger import Check, Ledger
-from robusteval.errors import RobustevalWarning
+from robusteval.notes import RandomisedWarning as RandomisedWarning
+from robusteval.notes import warn
 
 T = TypeVar("T")
 Asking = Generator[Check, Any, T]
@@ -27,10 +27,6 @@ REPEATED = (
     "The model gives different answers for the same image. An example counts only if it fools the model in most of "
     "many charged queries. Random answers also mislead the search, so closer examples are likely to exist."
 )
-
-
-class RandomisedWarning(RobustevalWarning):
-    """The same image got different answers."""
 
 
 @dataclass
@@ -94,16 +90,15 @@ def _passes(ledger: Ledger, tally: Tally, may_ask: Callable[[], bool]) -> Asking
 def _ask(ledger: Ledger, tally: Tally) -> Asking[bool]:
     fools = bool((yield Check(tally.image, free=ledger.free < 2)))
     if tally.asked and tally.fooled == (0 if fools else tally.asked):
-        warnings.warn(REPEATED, RandomisedWarning, stacklevel=2)
+        warn("randomised", REPEATED)
     tally.asked, tally.fooled = tally.asked + 1, tally.fooled + fools
     tally.label = ledger.example_label if fools else tally.label
     return fools
 
 
 def warn_of_luck() -> None:
-    warnings.warn(
+    warn(
+        "randomised",
         "The model gave different answers for the same image, so an example may have fooled it by luck. "
         "Give load_model(model, randomised=True), or --model.randomised true, to confirm each by repeated queries.",
-        RandomisedWarning,
-        stacklevel=2,
     )

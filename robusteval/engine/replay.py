@@ -7,7 +7,6 @@ known by a key made from its content: one that the journal holds is answered fro
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Protocol
 
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.engine.oracle import Oracle
-from robusteval.errors import RobustevalWarning
+from robusteval.notes import warn
 
 Ask = Callable[[Tensor], Tensor]
 """From rows to their float labels."""
@@ -65,7 +64,7 @@ class Question:
 
 
 def clean_predictions(
-    oracle: Oracle, originals: Tensor, names: list[str], batch_size: int, journal: Journal, *, seen_to_vary: bool | None
+    oracle: Oracle, originals: Tensor, names: list[str], batch_size: int, journal: Journal
 ) -> list[int]:
     """A few that the journal holds are asked again. They show what a fingerprint misses: new code, a new deployment."""
 
@@ -82,9 +81,9 @@ def clean_predictions(
     is_open = np.isnan(labels + witnesses)
     if len(sample := np.flatnonzero(~is_open)[:WITNESSES]):
         alike = np.isclose(witnesses[sample], asked(sample)[1], WITNESS_TOLERANCE, 0)
-        if alike.mean() < 0.5 and not oracle.is_randomised(seen_to_vary):
+        if alike.mean() < 0.5 and not oracle.is_randomised:
             message = "The model's outputs are not what they were before the interruption, so the journal is dropped."
-            warnings.warn(message, RobustevalWarning, stacklevel=2)
+            warn("journal-dropped", message)
             journal.forget()
             is_open[:] = True
     if len(rest := np.flatnonzero(is_open)):

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robusteval.pixels import lengths, unattacked_share
+from robusteval.core.pixels import lengths, unattacked_share
+from robusteval.notes import Note
 
 FOUND = "found"
 MISCLASSIFIED = "misclassified"
@@ -68,6 +69,9 @@ class AttackResult:
     """The percentage of those repeats that fooled it; NaN without any."""
     search: list[str] | None = None
     """Which of `auto`'s searches found the example; empty for other attacks, and without an example."""
+    classes: int | None = None
+    """How many the model has, where its answers show that."""
+    notes: tuple[Note, ...] = ()
 
     @property
     def distance(self) -> Tensor:

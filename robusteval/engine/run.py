@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,12 @@ import torch
 
 from robusteval.attacks.base import Attack, Task
 from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.core.answers import Model
+from robusteval.core.batch import Batch, checked_batch
+from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.pixels import round_to_levels
 from robusteval.engine.accelerate import accelerated
-from robusteval.engine.batch import PlacedBatch
+from robusteval.engine.batch import PlacedBatch, with_notes
 from robusteval.engine.chunks import ChunkSize, default_rows
 from robusteval.engine.finish import Requests, attack_and_confirm
 from robusteval.engine.ledger import Ledger, curve_queries
@@ -22,11 +25,9 @@ from robusteval.engine.overlap import scheduler_for
 from robusteval.engine.replay import Journal
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
 from robusteval.engine.scheduler import Job, Progress
-from robusteval.engine.targets import image_seeds
-from robusteval.errors import InputError, RobustevalWarning
-from robusteval.forms.answers import Model
-from robusteval.forms.batch import Batch, checked_batch
-from robusteval.pixels import round_to_levels
+from robusteval.engine.targets import image_seeds, listed_targets, target_setting
+from robusteval.errors import InputError
+from robusteval.notes import warn
 from robusteval.settings import Settings, checked_settings
 
 
@@ -51,22 +52,24 @@ def run_attack(
     progress: Progress | None = None,
 ) -> AttackResult:
     """`robusteval.run_attack` in plain torch, with the first release's arguments. It loads nothing by name."""
-    return attack_batch(model, *checked_call(locals()), pool, progress)
-
-
-def checked_call(arguments: Mapping[str, Any]) -> tuple[Batch, Settings]:
-    """From the arguments of a function that takes one batch. There, a list of targets is by position."""
-    targets = arguments["targets"]
-    listed = isinstance(targets, (list, tuple, range)) or getattr(targets, "ndim", 0) > 0
-    if isinstance(targets, str) and targets != "random":
-        raise InputError(f"`targets` is {targets!r}; give 'random', one class index, or one index per image.")
-    settings = checked_settings({**arguments, "targets": "batch" if listed else targets})
-    rows = {name: arguments.get(name) for name in ("images", "labels", "indices", "names", "starts", "mask")}
-    return checked_batch(**rows, targets=targets if listed else None), settings
+    facts = facts_of(model)
+    batch = checked_batch(images, labels, indices=indices, names=names, targets=listed_targets(targets), starts=starts)
+    settings = checked_settings(
+        attack=attack,
+        queries=queries,
+        norm=norm,
+        targets=target_setting(targets),
+        quantize=quantize,
+        seed=seed,
+        epsilon=epsilon,
+        query_batch_size=query_batch_size,
+        accelerate=accelerate,
+    ).suited_to(facts)
+    return with_notes(lambda: attack_batch(facts, batch, settings, pool, progress), facts)
 
 
 def attack_batch(
-    model: Model,
+    model: Model | ModelFacts,
     batch: Batch,
     settings: Settings,
     pool: Any = None,
@@ -76,11 +79,10 @@ def attack_batch(
     if (method := settings.method) is None:
         raise InputError(f"'{settings.attack}' is no label-only attack. Call robusteval.run_reference.")
     if settings.quantize == "queries" and method.needs_fine_steps:
-        warnings.warn(
+        warn(
+            "coarse-queries",
             f"{method.label} works in steps finer than one 8-bit level, so with quantize='queries' it overstates "
             f"the model's robustness. {DEFAULT_ATTACK} loses little to rounding.",
-            RobustevalWarning,
-            stacklevel=3,
         )
     placed = PlacedBatch(model, batch, settings, pool)
     oracle, originals = placed.oracle, placed.originals
@@ -95,9 +97,9 @@ def attack_batch(
             progress(0, len(outcomes) * settings.queries)
         if len(outcomes) < len(batch):
             sample = round_to_levels(originals[: min(2, rows)]).to(oracle.dtype)
-            fast_model = model if placed.randomised else accelerated(model, settings.accelerate, sample)
+            fast_model = accelerated(oracle.model, "off" if oracle.is_randomised else settings.accelerate, sample)
             chunk = ChunkSize(rows, timed=timed)
-            scheduler = scheduler_for(model)(oracle, fast_model, chunk, originals, progress, journal)
+            scheduler = scheduler_for(oracle.facts)(oracle, fast_model, chunk, originals, progress, journal)
             scheduler.run(_jobs(method, placed, outcomes))
         return placed.result(outcomes, curve_queries(settings.queries))
 
@@ -107,7 +109,9 @@ def _jobs(attack: Attack, placed: PlacedBatch, outcomes: dict[int, Outcome]) -> 
     for position in [at for at in range(len(placed.labels)) if at not in outcomes]:
         task = _task(placed, position)
         ledger = Ledger(placed.names[position], placed.labels[position], placed.target(position), task.budget)
-        steps = attack_and_confirm(attack, task, ledger, randomised=placed.randomised, margin=placed.settings.margin)
+        steps = attack_and_confirm(
+            attack, task, ledger, randomised=placed.oracle.is_randomised, margin=placed.settings.margin
+        )
         yield Job(position, task, ledger, _recorded(steps, attack, task, ledger, outcomes, position))
 
 

@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.attacks.base import Task
+from robusteval.core.answers import ABSTAINED, Model
+from robusteval.core.pixels import LEVELS, lengths, round_to_levels
 from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
 from robusteval.engine.replay import Journal, Question
-from robusteval.forms.answers import ABSTAINED, Model
-from robusteval.pixels import LEVELS, lengths, round_to_levels
 
 IN_FLIGHT_ENTRIES = 2**26
 

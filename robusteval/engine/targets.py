@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from robusteval.core.batch import Batch
 from robusteval.errors import InputError
-from robusteval.forms.batch import Batch
 from robusteval.settings import Settings
 
 
 def image_seeds(seed: int, index: int) -> np.random.SeedSequence:
     """All of an image's randomness comes from here, so batch size, order and rank cannot change it."""
     return np.random.SeedSequence([int(seed), index])
+
+
+def listed_targets(targets: Any) -> Any:
+    """Where a door takes one batch, a list of targets is by position, and so belongs to the batch."""
+    return targets if isinstance(targets, (list, tuple, range)) or getattr(targets, "ndim", 0) > 0 else None
+
+
+def target_setting(targets: Any) -> Any:
+    if isinstance(targets, str) and targets != "random":
+        raise InputError(f"`targets` is {targets!r}; give 'random', one class index, or one index per image.")
+    return targets if listed_targets(targets) is None else "batch"
 
 
 def given_targets(batch: Batch, labels: list[int], settings: Settings) -> list[int] | None:

@@ -6,15 +6,15 @@ import csv
 import json
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from robusteval.checks import in_index_order
-from robusteval.errors import InputError, RobustevalWarning
+from robusteval.core.checks import in_index_order
+from robusteval.core.textfiles import TextFile, as_written, parse_yaml, title_words
+from robusteval.errors import InputError
 from robusteval.models import imagenet
-from robusteval.textfiles import TextFile, as_written, parse_yaml, title_words
+from robusteval.notes import warn
 
 MAX_BYTES = 2**24
 TITLE_ROWS = 10
@@ -51,7 +51,7 @@ def read_classes(classes: ClassSource) -> Classes:
     file = TextFile(path, MAX_BYTES)
     lines = [line.rstrip() for line in file.lines() if line.strip() and not line.startswith(("# ", "// ", "```"))]
     if file.legacy_line:
-        warnings.warn(f"{path} is not UTF-8, so its names are read as Windows-1252.", RobustevalWarning, stacklevel=2)
+        warn("legacy-encoding", f"{path} is not UTF-8, so its names are read as Windows-1252.")
     try:
         found = _from_document(lines, path) or _from_lines([line.strip() for line in lines], path)
     except (csv.Error, RecursionError) as error:
@@ -140,7 +140,7 @@ def _from_lines(lines: list[str], path: Path) -> Classes:
     if names and (words := set(title_words(names[0]))) and words <= _NAME_TITLES and not re.search(r"\d", names[0]):
         if words <= {"label", "name", "category"} and len(words) == 1:  # A class could be called that.
             message = f"The first line of {path}, '{names[0]}', is taken as a header. If it is a class, give a list."
-            warnings.warn(message, RobustevalWarning, stacklevel=2)
+            warn("header-guessed", message)
         names = names[1:]
     return Classes(names)
 

@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robusteval.forms.answers import Model, scores_or_labels
-from robusteval.forms.conventions import Conventions, conventions_of
-from robusteval.forms.statistics import per_channel
+from robusteval.core.answers import Model, scores_or_labels
+from robusteval.core.conventions import Conventions
+from robusteval.core.facts import conventions_of, facts_of
+from robusteval.core.statistics import per_channel
 from robusteval.models.fingerprints import fingerprint as fingerprint
 from robusteval.models.front_end import FrontEnd
+from robusteval.notes import Note
 
 # The first release's names.
 Preprocessing = Conventions
@@ -22,6 +24,8 @@ class Classifier(nn.Module):
     """Takes (N, C, H, W) RGB images in [0, 1] and returns scores or labels. `load_model` makes one."""
 
     reads_answers = True
+    notes: tuple[Note, ...] = ()
+    """What was said while it was loaded. Every run of it repeats them."""
     mean: Tensor | None
     std: Tensor | None
 
@@ -52,7 +56,7 @@ class Classifier(nn.Module):
     @property
     def rounds_input(self) -> bool:
         """It sees nothing finer than 8 bits."""
-        return getattr(self.front_end or self.network, "rounds_input", False)
+        return facts_of(self).rounds_input
 
     def network_input(self, images: Tensor) -> Tensor:
         conventions = self.conventions

@@ -6,7 +6,6 @@ import hashlib
 import mmap
 import os
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from robusteval.errors import InputError, RobustevalWarning, import_extra
-from robusteval.forms.conventions import Conventions
-from robusteval.forms.outputs import OrderedOutputs
-from robusteval.forms.reach import check_exported_for_testing
+from robusteval.core.conventions import Conventions
+from robusteval.core.outputs import OrderedOutputs
+from robusteval.core.reach import check_exported_for_testing
+from robusteval.errors import InputError, import_extra
+from robusteval.notes import warn
 
 _ONNX_TYPES = {
     "tensor(float)": np.float32,
@@ -121,7 +121,7 @@ class OnnxNetwork(nn.Module):
             ) from error
         if device.type == "cuda" and session.get_providers() == [_CPU_PROVIDER]:
             message = "The ONNX model runs on the CPU. For the GPU, install onnxruntime-gpu in place of onnxruntime."
-            warnings.warn(message, RobustevalWarning, stacklevel=2)
+            warn("onnx-on-cpu", message)
         self._sessions = {device: session}  # One at a time, as each holds all the weights.
         return session
 

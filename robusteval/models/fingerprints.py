@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from robusteval.forms.conventions import Conventions
-from robusteval.forms.reach import modules_of
+from robusteval.core.conventions import Conventions
+from robusteval.core.reach import modules_of
 
 # The others show in the buffers or in the images.
 _DECIDING = ("input_range", "layout", "channel_order", "output", "threshold", "abstain", "abstention_fools")

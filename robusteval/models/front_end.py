@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
-from robusteval.checks import check_count
+from robusteval.core.checks import check_count
+from robusteval.core.pixels import from_levels, round_to_levels, to_levels
 from robusteval.errors import InputError, choices
-from robusteval.pixels import from_levels, round_to_levels, to_levels
 
 
 def resized(images: Tensor, side: int) -> Tensor:

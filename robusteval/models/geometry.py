@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from PIL import Image
 
-from robusteval.forms.conventions import Conventions
+from robusteval.core.conventions import Conventions
 
 MAX_PIXELS = 150_000_000
 

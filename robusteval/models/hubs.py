@@ -10,8 +10,8 @@ from typing import Any
 from PIL import Image
 from torch import Tensor, nn
 
+from robusteval.core.conventions import Conventions
 from robusteval.errors import InputError, choices, import_extra
-from robusteval.forms.conventions import Conventions
 from robusteval.models import imagenet
 from robusteval.models.library_pixels import checked_against
 

@@ -11,11 +11,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from robusteval.core.conventions import Conventions
+from robusteval.core.pixels import LEVELS, from_levels, to_levels
 from robusteval.errors import InputError
-from robusteval.forms.conventions import Conventions
 from robusteval.models.classifier import Classifier
 from robusteval.models.geometry import fitted
-from robusteval.pixels import LEVELS, from_levels, to_levels
 
 Recipe = Callable[[Image.Image], Tensor]
 """A library's way from a picture to the network's (C, H, W) input."""

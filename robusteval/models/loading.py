@@ -11,19 +11,21 @@ from typing import Any
 
 from torch import nn
 
-from robusteval.checks import check_count
+from robusteval.core.answers import Model
+from robusteval.core.checks import check_count
+from robusteval.core.conventions import Conventions
+from robusteval.core.facts import conventions_of, facts_of
 from robusteval.errors import InputError, import_object
-from robusteval.forms.answers import Model
-from robusteval.forms.conventions import Conventions, conventions_of
 from robusteval.models import hubs
 from robusteval.models.class_names import ClassSource, read_classes
 from robusteval.models.classifier import Backbone, Classifier
 from robusteval.models.exported import ExportedNetwork, OnnxNetwork
 from robusteval.models.front_end import FrontEnd
 from robusteval.models.networks import SmallNet
+from robusteval.models.remote.network import ServedNetwork
+from robusteval.models.remote.options import is_url
 from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_tensors
-from robusteval.serving.network import ServedNetwork
-from robusteval.serving.options import is_url
+from robusteval.notes import collecting
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
 _EXPORTED = {".onnx": OnnxNetwork, ".pt2": ExportedNetwork}
@@ -75,6 +77,20 @@ def load_model(
         front_end: Steps before the model, such as {"jpeg": 75}: `resize`, `bits` and `jpeg`, in that order.
     """
     given = {name: value for name, value in locals().items() if name in _CONVENTIONS and value is not None}
+    with collecting() as notes:
+        model = _loaded(source, weights, arguments, classes, front_end, given)
+    model.notes = tuple(dict.fromkeys([*facts_of(source).notes, *notes]))
+    return model
+
+
+def _loaded(
+    source: Any,
+    weights: str | os.PathLike[str] | None,
+    arguments: dict[str, Any] | None,
+    classes: ClassSource,
+    front_end: Mapping[str, int] | None,
+    given: dict[str, Any],
+) -> Classifier:
     weights = DEMO_WEIGHTS if source == "demo" and weights is None else weights
     checkpoint = None if weights is None else read_checkpoint(Path(weights).expanduser())
     names, ids = read_classes(classes)
@@ -123,7 +139,7 @@ def load_backbone(source: Any, weights: Any = None, **arguments: Any) -> Backbon
 def normalising(model: Model, mean: Any, std: Any) -> Model:
     """`model` with these statistics in front, unless it is known to take [0, 1] and to normalise for itself."""
     known = conventions_of(model)
-    if isinstance(model, Classifier) and (known.mean or known.input_range != (0, 1)):
+    if facts_of(model).reads_answers and (known.mean or known.input_range != (0, 1)):
         return model
     wrapped = load_model(model, mean=mean, std=std)
     wrapped.training = getattr(model, "training", False)
@@ -136,7 +152,7 @@ def _unwrapped(network: Model, known: Conventions) -> tuple[Model, Conventions]:
     """A model that is loaded a second time must not be normalised twice."""
     if type(network) is Classifier:
         return network.network, known
-    if isinstance(network, Classifier):
+    if facts_of(network).reads_answers:
         applied = ("mean", "std", "input_range", "layout", "channel_order", "output", "threshold")
         known = dataclasses.replace(known, **{name: getattr(Conventions, name) for name in applied})
     return network, known

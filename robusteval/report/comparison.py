@@ -13,10 +13,10 @@ from torch import Tensor
 
 from robusteval.errors import InputError
 from robusteval.metrics import median, success_rate, within_epsilon
-from robusteval.records import column
-from robusteval.report.statistics import UNKNOWN, Interval, holm, median_interval, rate_interval, sign_test
 from robusteval.report.wording import masking_caution, number
 from robusteval.runs.folder import Run
+from robusteval.verdict.records import column
+from robusteval.verdict.statistics import UNKNOWN, Interval, holm, median_interval, rate_interval, sign_test
 from robusteval.whitebox.reference import WHITE_BOX
 
 BEST = "best per image"

@@ -17,9 +17,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
 from robusteval.metrics import median, success_rate
-from robusteval.records import column, curves
 from robusteval.report.wording import NORM_NAMES
 from robusteval.runs.folder import Run
+from robusteval.verdict.records import column, curves
 
 COLOURS = ("#0b6bb5", "#d55e00", "#009e73", "#b4589a", "#c79100", "#4aa8dc", "#555555")
 STYLE = {

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from PIL import Image
 from torch import Tensor
 
-from robusteval.records import Record
 from robusteval.runs.images import to_picture
+from robusteval.verdict.records import Record
 
 SMALL_SIDE = 96
 LARGEST_SIDE = 224

@@ -7,13 +7,13 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
-from robusteval.records import Record, summarise
 from robusteval.report import wording
 from robusteval.report.figures import standard_plots
 from robusteval.report.gallery import SMALL_SIDE, panels, representative
 from robusteval.report.pages import write_page
 from robusteval.runs.findings import read_findings
 from robusteval.runs.folder import Run, has_images, load_run
+from robusteval.verdict.records import Record, summarise
 
 SHOWN_FAILURES = 24
 SHOWN_CHANGES = 15

@@ -10,15 +10,16 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from robusteval.core.pixels import is_large
 from robusteval.data.sets import sentences
 from robusteval.engine.batch import near_chance_note
 from robusteval.metrics import median, within_epsilon
-from robusteval.pixels import is_large
-from robusteval.records import Record, Settings, clean_counts, column, curves, queries_to_success, summarise
 from robusteval.report import deployment
-from robusteval.report.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
 from robusteval.runs.findings import read_findings
 from robusteval.runs.folder import Run
+from robusteval.settings import RunSettings
+from robusteval.verdict.records import Record, clean_counts, column, curves, queries_to_success, summarise
+from robusteval.verdict.statistics import UNKNOWN, Interval, mean_interval, median_interval, rate_interval
 from robusteval.whitebox.reference import WHITE_BOX
 
 NORM_NAMES = {"l2": "L2", "linf": "L∞", "l0": "L0"}
@@ -212,7 +213,7 @@ def answer_cautions(records: Sequence[Record]) -> list[str]:
     return notes
 
 
-def threat_model(settings: Settings) -> str:
+def threat_model(settings: RunSettings) -> str:
     goals = {None: "any wrong class", "random": "a random other class"}
     targets = settings.targets
     goal = (
@@ -286,7 +287,7 @@ def cautions(run: Run) -> list[str]:
     notes += guide_cautions(run)
     notes += deployment.notes(run)
     notes += answer_cautions(run.records)
-    notes += read_findings(run.path).warnings
+    notes += [note.text for note in read_findings(run.path).notes]
     notes += _accuracy_cautions(run) if run.complete else []
     if run.manifest.self_labelled:
         notes.append(

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from robusteval.core.batch import Batch
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError
-from robusteval.forms.batch import Batch
-from robusteval.records import Record
+from robusteval.models.remote.options import holds_url
 from robusteval.runs.folder import Run
-from robusteval.serving.options import holds_url
 from robusteval.settings import WHITE_BOX, Settings
+from robusteval.verdict.records import Record
 
 SECOND_FREE_ROWS = 2
 """An image has had its free prediction and confirmation, so the extension's own are charged."""

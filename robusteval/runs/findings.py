@@ -1,18 +1,18 @@
-"""What a test learns besides its records: the outcome of its opening check, and the warnings on its way."""
+"""What a test learns besides its records: the outcome of its opening check, and the notes on its way."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from robusteval.engine.batch import NearChanceWarning
-from robusteval.errors import InputError, RobustevalWarning
+from robusteval.errors import InputError
+from robusteval.notes import Note, collecting
 from robusteval.runs.files import read_json, write_json
 
 FOLDER, _FILES = "findings", "[0-9]*.json"
-MOST_WARNINGS = 20
+MOST_NOTES = 40
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Findings:
     check_rows: int = 0
     """Those of the opening check, which count as no queries."""
     varies: bool | None = None
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
 
 class FindingsLog:
@@ -35,7 +35,7 @@ class FindingsLog:
         """A run that is resumed goes by its first check."""
         self._path = run_folder / FOLDER / f"{rank}.json"
         earlier, stored = read_findings(run_folder), _read(self._path) if self._path.is_file() else Findings()
-        self.own = Findings(stored.check_rows, earlier.varies, _once(stored.warnings + self.own.warnings))
+        self.own = Findings(stored.check_rows, earlier.varies, _once(stored.notes + self.own.notes))
         self.is_checked, self._saved = earlier.check_rows > 0, repr(stored)
 
     def note_check(self, rows: int, *, varies: bool | None) -> None:
@@ -44,20 +44,20 @@ class FindingsLog:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        RobustevalWarning.listeners.append(self._note)
-        try:
-            yield
-        finally:
-            RobustevalWarning.listeners.remove(self._note)
-        self._save()
+        with collecting() as notes:
+            try:
+                yield
+            finally:
+                self.add(notes)
 
-    def _note(self, warning: RobustevalWarning) -> None:
-        if not isinstance(warning, NearChanceWarning):  # A report judges that by all of its records.
-            self.own.warnings = _once([*self.own.warnings, str(warning)])
+    def add(self, notes: Iterable[Note]) -> None:
+        # A verdict judges the accuracy by all of its records.
+        self.own.notes = _once([*self.own.notes, *(note for note in notes if note.code != "near-chance")])
+        self._save()
 
     def _save(self) -> None:
         if self._path is not None and repr(self.own) != self._saved:
-            write_json(self._path, vars(self.own))
+            write_json(self._path, asdict(self.own))
             self._saved = repr(self.own)
 
 
@@ -67,7 +67,7 @@ def read_findings(run_folder: Path) -> Findings:
     return Findings(
         sum(part.check_rows for part in parts),
         max((part.varies for part in parts if part.varies is not None), default=None),
-        _once([text for part in parts for text in part.warnings]),
+        _once([note for part in parts for note in part.notes]),
     )
 
 
@@ -80,10 +80,12 @@ def _read(path: Path) -> Findings:
     content = read_json(path)
     try:
         varies = None if content["varies"] is None else bool(content["varies"])
-        return Findings(int(content["check_rows"]), varies, [str(text) for text in content["warnings"]])
+        notes = [Note("earlier-warning", "warning", str(text)) for text in content.get("warnings", ())]  # Format 2.
+        notes += [Note(str(note["code"]), note["level"], str(note["text"])) for note in content.get("notes", ())]
+        return Findings(int(content["check_rows"]), varies, notes)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged. Restore or delete it.") from error
 
 
-def _once(texts: list[str]) -> list[str]:
-    return list(dict.fromkeys(texts))[:MOST_WARNINGS]
+def _once(notes: list[Note]) -> list[Note]:
+    return list(dict.fromkeys(notes))[:MOST_NOTES]

@@ -16,9 +16,10 @@ from torch import Tensor
 
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError
-from robusteval.records import Record, Settings, curves, summarise
 from robusteval.runs.files import csv_text, read_json, write_atomically, write_json
 from robusteval.runs.images import image_path, load_image, save_image
+from robusteval.settings import RunSettings
+from robusteval.verdict.records import Record, curves, summarise
 
 FORMAT_VERSION = 2
 COLUMNS = tuple(field.name for field in dataclasses.fields(Record) if field.name != "curve")
@@ -29,7 +30,7 @@ _DISTANCES = ("l2", "linf", "l0", "reference_distance", "unaided_distance")
 class Manifest:
     """`run.json`: what was attacked, and how. It is written before the first query."""
 
-    settings: Settings
+    settings: RunSettings
     model_fingerprint: str
     model_name: str
     model_spec: dict[str, Any] | None
@@ -57,7 +58,7 @@ class Run:
     complete: bool
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> RunSettings:
         return self.manifest.settings
 
     @cached_property
@@ -116,7 +117,7 @@ def read_manifest(folder: Path) -> Manifest:
                 f"{folder} has format {version}, and this robusteval reads up to {FORMAT_VERSION}. Upgrade it."
             )
         images = content["images"] and {int(index): digest for index, digest in content["images"].items()}
-        return Manifest(**content | {"settings": Settings(**content["settings"]), "images": images})
+        return Manifest(**content | {"settings": RunSettings(**content["settings"]), "images": images})
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or run again into a new folder.") from error
 

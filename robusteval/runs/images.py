@@ -10,8 +10,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from robusteval.core.pixels import from_levels, is_eight_bit, to_levels
 from robusteval.errors import InputError
-from robusteval.pixels import from_levels, is_eight_bit, to_levels
 from robusteval.runs.files import write_atomically
 
 SUFFIXES = (".png", ".npy")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 
+from robusteval.core.batch import Batch
 from robusteval.errors import InputError
-from robusteval.forms.batch import Batch
-from robusteval.records import Record
+from robusteval.verdict.records import Record
 
 
 def pending(batch: Batch, positions: list[int | None], records: Mapping[int, Record]) -> tuple[Batch, set[int]]:

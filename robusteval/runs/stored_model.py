@@ -8,9 +8,9 @@ from robusteval.errors import InputError
 from robusteval.models.classifier import Classifier
 from robusteval.models.fingerprints import fingerprint, same_fingerprint
 from robusteval.models.loading import load_model
+from robusteval.models.remote.options import holds_url, is_url
 from robusteval.runs.folder import Run
 from robusteval.runs.traffic import expect_stored_version
-from robusteval.serving.options import holds_url, is_url
 
 
 def stored_model(run: Run, source: str | None = None, weights: str | None = None) -> Classifier:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from robusteval.core.answers import Model
+from robusteval.core.pixels import image_digest
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
 from robusteval.models.front_end import jpeg
-from robusteval.pixels import image_digest
-from robusteval.records import Record
 from robusteval.runs.files import read_json, write_json
 from robusteval.runs.folder import Run, has_images
+from robusteval.verdict.records import Record
 
 FILE = "survival.json"
 QUALITIES = (95, 75)

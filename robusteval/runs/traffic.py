@@ -10,10 +10,11 @@ import time
 from pathlib import Path
 from typing import Any
 
+from robusteval.core.facts import facts_of
 from robusteval.errors import InputError
+from robusteval.models.remote.connection import Traffic
+from robusteval.models.remote.network import ServedNetwork
 from robusteval.runs.files import read_json, write_json
-from robusteval.serving.connection import Traffic
-from robusteval.serving.network import ServedNetwork, served_network
 
 FOLDER = "traffic"
 SECONDS_BETWEEN_WRITES = 2
@@ -59,7 +60,7 @@ def read_traffic(run_folder: Path) -> tuple[Traffic, list[str]]:
 
 
 def expect_stored_version(run_folder: Path, model: object) -> None:
-    if service := served_network(model):
+    if service := facts_of(model).service:
         for version in read_traffic(run_folder)[1]:
             service.expect_version(version)
 

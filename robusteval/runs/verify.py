@@ -8,17 +8,17 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from robusteval.core.answers import Model
+from robusteval.core.facts import conventions_of
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import MISCLASSIFIED, measure
 from robusteval.errors import InputError
-from robusteval.forms.answers import Model
-from robusteval.forms.conventions import conventions_of
 from robusteval.models.fingerprints import fingerprint, same_fingerprint
-from robusteval.records import Record
 from robusteval.runs import verify_chance
 from robusteval.runs.folder import Run, load_run
 from robusteval.runs.stored_model import stored_model
 from robusteval.runs.verify_tables import same_number, table_faults
+from robusteval.verdict.records import Record
 
 
 def verify_run(folder: str | os.PathLike[str], model: Model | None = None) -> list[str]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 from scipy import stats
 
-from robusteval.forms.answers import ABSTAINED
-from robusteval.records import Record
+from robusteval.core.answers import ABSTAINED
+from robusteval.verdict.records import Record
 
 REPEATS = 100
 FALSE_ALARM = 1e-4

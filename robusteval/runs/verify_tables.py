@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from robusteval.core.textfiles import TextFile
 from robusteval.errors import InputError
-from robusteval.records import curves
 from robusteval.runs.files import read_json, write_atomically
 from robusteval.runs.folder import COLUMNS, Run, records_csv
-from robusteval.textfiles import TextFile
+from robusteval.verdict.records import curves
 
 MAX_RECORDS_BYTES = 2**32
 

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+from robusteval.core.perturbations import movable, scaled_to
+from robusteval.core.pixels import lengths, unit
 from robusteval.engine.oracle import Oracle
-from robusteval.perturbations import movable, scaled_to
-from robusteval.pixels import lengths, unit
 from robusteval.whitebox.gradients import input_gradient
 
 NOISY_SHARE, NOISE, FAR = 0.6, {"l2": 3.0, "linf": 0.5}, 4.0

@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robusteval.engine.batch import PlacedBatch
+from robusteval.core.answers import ABSTAINED, Model
+from robusteval.core.batch import Batch, checked_batch
+from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.pixels import is_large
+from robusteval.engine.batch import PlacedBatch, with_notes
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
-from robusteval.engine.run import checked_call
-from robusteval.forms.answers import ABSTAINED, Model
-from robusteval.forms.batch import Batch
-from robusteval.pixels import is_large
-from robusteval.settings import WHITE_BOX, Settings
+from robusteval.engine.targets import listed_targets, target_setting
+from robusteval.settings import WHITE_BOX, Settings, checked_settings
 from robusteval.whitebox.descent import Descent
 
 STEPS, CLASSES = 100, 4
@@ -48,10 +49,19 @@ def run_reference(
     The other arguments are those of `run_attack`. Examples are floats, and no queries are counted.
     """
     options = {"steps": steps, "classes": classes} | ({} if restarts is None else {"restarts": restarts})
-    return reference_batch(model, *checked_call(locals() | {"attack": WHITE_BOX, "attack_options": options}))
+    facts = facts_of(model)
+    batch = checked_batch(
+        images, labels, indices=indices, names=names, targets=listed_targets(targets), starts=starts, mask=mask
+    )
+    settings = checked_settings(
+        attack=WHITE_BOX, attack_options=options, norm=norm, targets=target_setting(targets), seed=seed
+    )
+    return with_notes(lambda: reference_batch(facts, batch, settings), facts)
 
 
-def reference_batch(model: Model, given: Batch, settings: Settings, *, only_starts: bool = False) -> AttackResult:
+def reference_batch(
+    model: Model | ModelFacts, given: Batch, settings: Settings, *, only_starts: bool = False
+) -> AttackResult:
     """Beside a hard-label attack, the reference runs with its default options."""
     restarts = LARGE_IMAGE_RESTARTS if is_large(given.images.shape) else RESTARTS
     options = {"steps": STEPS, "classes": CLASSES, "restarts": restarts} | (

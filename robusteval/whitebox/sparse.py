@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from robusteval.core.answers import Model
+from robusteval.core.perturbations import largest_entries, movable, scaled_to
+from robusteval.core.pixels import unit
 from robusteval.engine.oracle import Oracle
-from robusteval.forms.answers import Model
-from robusteval.perturbations import largest_entries, movable, scaled_to
-from robusteval.pixels import unit
 from robusteval.whitebox.gradients import input_gradient
 
 

@@ -29,6 +29,19 @@ def test_close_to_the_true_distance(attack, norm, targeted):
     assert ratios.max() <= (1.25 if norm == "l2" else 1.4)
 
 
+@pytest.mark.parametrize("shape", [(1, 12, 12), (3, 8, 8)])
+def test_the_default_attack_finds_the_best_change_of_as_many_entries(shape):
+    """That change follows the k largest weights, so its length is the lead over their norm."""
+    model = Linear(shape)
+    result = run_attack(model, model.images, model.labels, queries=3000)
+    changed = (result.adversarial != model.images).flatten(1).sum(1)
+    reach = model.normal.flatten().square().sort(descending=True).values.cumsum(0).sqrt()
+    ratios = result.l2 / (model.lead(model.images).abs() / reach[changed - 1])
+    assert 1 <= ratios.min() <= ratios.max() < 1.05
+    assert result.pp.min() > 70
+    assert (result.l2 / model.true_distance("l2")).max() < 1.25
+
+
 @pytest.mark.parametrize(("attack", "norm"), FORMS)
 def test_rounded_queries_are_adapted_to_or_warned_of(attack, norm):
     model = Linear(count=1)

@@ -51,9 +51,9 @@ def test_a_fixed_sparsity_is_kept(by_pixel):
 def test_sparsity_gives_way_where_the_model_needs_every_pixel():
     image = torch.full((1, 1, 12, 12), 51 / 255)
     result, optimum = run_attack(Mean(), image, [0], queries=2000), 0.3 * 12
-    assert result.pp.item() < 60
-    # Sparsity may cost 1.35 times the closest example seen, and that is itself a little past the optimum.
-    assert result.l2.item() < 1.35 * 1.02 * optimum
+    assert result.pp.item() < 50
+    # The best change of k entries raises each by 0.3 × 144 / k.
+    assert 1 <= result.l2.item() / (0.3 * 144 / result.l0.sqrt().item()) < 1.02
     assert run_attack(Mean(), image, [0], SparseDrift(keep=1), queries=2000).l2.item() < 1.02 * optimum
 
 

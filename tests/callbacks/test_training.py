@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, run_attack
 from robusteval.attacks import ATTACKS
-from robusteval.pixels import lengths
+from robusteval.core.pixels import lengths
 
 from ..toys import Mean, dark_and_light, loader_of, quiet_trainer, stateful
 

@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, default_collate
 from torchvision.transforms import v2
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model
+from robusteval.core.pixels import image_digest, lengths
 from robusteval.engine.batch import NearChanceWarning
-from robusteval.pixels import image_digest, lengths
 
 from ..toys import dark_and_light, loader_of, quiet_trainer, stateful, tiny_guide
 from .test_monitor import Watched, linear_mean

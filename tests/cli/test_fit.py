@@ -10,7 +10,7 @@ from robusteval.callbacks import AdversarialTraining
 
 from robusteval import ImageData, RobustnessModule, load_model, load_run
 from robusteval.cli import main
-from robusteval.pixels import image_digest
+from robusteval.core.pixels import image_digest
 
 from ..callbacks.test_monitor import linear_mean
 from ..toys import ROOT, dark_and_light, quiet_trainer, toy_arguments

@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 
 from robusteval import InputError, RobustevalWarning, load_images, load_model
+from robusteval.core.textfiles import read_yaml
 from robusteval.data import pictures, select_images, sources
-from robusteval.textfiles import read_yaml
 
 from ..toys import Mean, dark_and_light
 

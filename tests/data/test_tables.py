@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from robusteval import InputError, load_images, load_model
-from robusteval.data import table_rows
+from robusteval.data.labels import table_rows
 
 from ..toys import Bands
 from .pets import CLASSES, LABELS, MODEL, STEMS, labels_of, pictures, rows, table, write

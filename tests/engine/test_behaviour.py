@@ -9,8 +9,8 @@ from torch import nn
 
 from robusteval import InputError, RobustevalWarning, run_attack
 from robusteval.attacks import Attack, ask
+from robusteval.core.pixels import from_levels, to_levels
 from robusteval.engine import scheduler
-from robusteval.pixels import from_levels, to_levels
 
 from ..toys import Bands, Flaky, Mean, Spy, dark_and_light, stateful
 

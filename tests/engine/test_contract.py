@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from robusteval import run_attack
 from robusteval.attacks import ATTACKS
-from robusteval.pixels import lengths
+from robusteval.core.pixels import lengths
 
 from ..toys import Bands, Constant, Flaky, Mean, Spy, dark_and_light
 

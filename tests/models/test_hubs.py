@@ -8,7 +8,7 @@ import torch
 from PIL import Image
 
 from robusteval import InputError, load_model
-from robusteval.forms.conventions import Conventions
+from robusteval.core.conventions import Conventions
 from robusteval.models.geometry import fitted
 from robusteval.models.library_pixels import checked_against
 from robusteval.models.loading import load_backbone

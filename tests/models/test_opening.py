@@ -9,9 +9,9 @@ from torch import nn
 
 from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model, run_attack
 from robusteval.cli import main
+from robusteval.core.batch import checked_batch
 from robusteval.engine.probing import observe
-from robusteval.forms.batch import checked_batch
-from robusteval.opening import class_order_doubt
+from robusteval.harness.opening import class_order_doubt
 from robusteval.report.wording import cautions
 from robusteval.runs.findings import read_findings
 

@@ -4,9 +4,12 @@ import importlib
 import inspect
 import json
 import pickle
+import pkgutil
 import shutil
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -14,7 +17,10 @@ from robusteval import load_model, load_run, verify_run
 from robusteval.attacks import ATTACKS, Ttba
 from robusteval.cli import main
 from robusteval.models.classifier import fingerprint
+from robusteval.notes import warn
 from robusteval.report.wording import cautions
+from robusteval.runs.journal import FileJournal
+from scripts.pin_release import config_keys
 
 from ..toys import read_rows
 
@@ -52,6 +58,41 @@ def test_an_unfinished_folder_resumes_and_says_if_it_mixes_revisions(release, mo
     assert (after.complete, len(after.records), after.records[:2]) == (True, 6, before.records)
     assert verify_run("unfinished") == []
     assert any("mixes revisions" in note for note in cautions(after)) == (revision != 1)
+
+
+def test_an_open_journal_is_replayed(release, monkeypatch):
+    if "journal" not in release["runs"]:
+        pytest.skip("This release kept no journal.")
+    recalled, recall = [], FileJournal.recall
+    monkeypatch.setattr(FileJournal, "recall", lambda *given: recalled.append(recall(*given)) or recalled[-1])
+    before = load_run("journal")
+    assert main([*release["runs"]["journal"], "--out=journal"]) == 0
+    after = load_run("journal")
+    assert (after.complete, after.records[:2], verify_run("journal")) == (True, before.records, [])
+    # Another CPU may round a probe otherwise, and the search then goes its own way.
+    assert np.isfinite(np.concatenate(recalled)).sum() >= 10
+
+
+def test_import_paths_and_config_keys_stay(release):
+    for path in release.get("imports", ()):
+        pkgutil.resolve_name(path)
+    now = config_keys() if "config_keys" in release else {}
+    assert {command: set(release["config_keys"][command]) - set(keys) for command, keys in now.items()} == {
+        command: set() for command in now
+    }
+
+
+def test_a_moved_module_is_the_same_object_and_released_warning_classes_filter():
+    from robusteval.forms.conventions import Conventions
+
+    from robusteval.engine.batch import NearChanceWarning
+    from robusteval.engine.repeats import RandomisedWarning
+
+    assert Conventions is importlib.import_module("robusteval.core.conventions").Conventions
+    for category, code in ((NearChanceWarning, "near-chance"), (RandomisedWarning, "randomised")):
+        with warnings.catch_warnings(), pytest.raises(category):
+            warnings.filterwarnings("error", category=category)
+            warn(code, "text")
 
 
 def test_the_checkpoint_resumes(release):

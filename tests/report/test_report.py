@@ -13,8 +13,8 @@ from scipy import stats
 from robusteval import load_model, load_run
 from robusteval.report import write_report
 from robusteval.report.figures import accuracy_steps
-from robusteval.report.statistics import holm, median_interval, rate_interval, sign_test
 from robusteval.report.wording import cautions
+from robusteval.verdict.statistics import holm, median_interval, rate_interval, sign_test
 
 from ..toys import Constant, Linear, Mean, dark_and_light, read_rows, saved_run
 

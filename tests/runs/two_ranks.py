@@ -6,7 +6,7 @@ import torch
 from robusteval.callbacks import AdversarialTraining, RobustnessMonitor
 
 from robusteval import RobustnessModule
-from robusteval.data.plan import gather
+from robusteval.harness.plan import gather
 from robusteval.metrics import MedianL2, UnattackedPixels
 from tests.toys import Mean, Spy, dark_and_light, loader_of, quiet_trainer, read_summary, saved_run, stateful
 

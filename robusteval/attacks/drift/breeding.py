@@ -11,7 +11,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import picked
-from robusteval.pixels import lengths, unit
+from robusteval.core.pixels import lengths, unit
 
 BUDGET_SHARE = 0.1
 LEAST_POOL, FOUNDERS, MOST_POOL = 6, 12, 60

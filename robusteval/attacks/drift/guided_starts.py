@@ -14,7 +14,7 @@ from robusteval.attacks.drift.starts import closest_start, contest
 from robusteval.attacks.drift.transfer import Transfer
 from robusteval.attacks.steps.asking import ask, to_boundary
 from robusteval.attacks.steps.starts import find_start, warm_start
-from robusteval.pixels import LEVELS, unit
+from robusteval.core.pixels import LEVELS, unit
 
 FIRST_ENTRY, DOUBLINGS = 0.012, 4
 """The first try changes an entry by about this much. Most models are fooled by then, and few need 16 times it."""

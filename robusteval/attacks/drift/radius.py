@@ -6,7 +6,7 @@ import math
 
 from robusteval.attacks.base import Task
 from robusteval.attacks.drift.pace import Pace
-from robusteval.pixels import LEVELS
+from robusteval.core.pixels import LEVELS
 
 
 class Radius:

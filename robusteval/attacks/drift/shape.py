@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from robusteval.attacks.base import Task
-from robusteval.pixels import LEVELS
+from robusteval.core.pixels import LEVELS
 
 KEPT_ENERGY = 0.7
 LINF_SHARPNESS, LAST_SHARPNESS = 2.0, 8.0

@@ -13,7 +13,7 @@ from robusteval.attacks.drift.breeding import breed
 from robusteval.attacks.steps.asking import picked
 from robusteval.attacks.steps.noise import RIPPLE_TRAITS, ripples
 from robusteval.attacks.steps.starts import cold_start, warm_start
-from robusteval.pixels import lengths
+from robusteval.core.pixels import lengths
 
 FIRST_STACK, LARGEST_STACK = 8, 24
 MOST_BISECTIONS = 10

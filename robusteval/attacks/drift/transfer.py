@@ -13,7 +13,7 @@ from torch import Tensor
 from robusteval.attacks.base import Task
 from robusteval.attacks.drift.guide import Guide, with_gradients
 from robusteval.attacks.drift.guided_probes import focused
-from robusteval.pixels import unit
+from robusteval.core.pixels import unit
 
 STEPS, MOMENTUM, FIRST_STEP, LAST_STEP = 7, 0.7, 0.6, 0.2
 SHIFT, LEAST_CROP, TARGETED_LEAST_CROP = 0.03, 0.92, 0.78

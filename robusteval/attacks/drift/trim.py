@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import ask, longest_within
-from robusteval.pixels import LEVELS
+from robusteval.core.pixels import LEVELS
 
 LEAST_SHARE = 0.25
 

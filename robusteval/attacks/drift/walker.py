@@ -18,7 +18,7 @@ from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.steps.asking import closer
-from robusteval.pixels import round_to_levels, unit
+from robusteval.core.pixels import round_to_levels, unit
 
 
 class Estimate(Protocol):

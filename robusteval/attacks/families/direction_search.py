@@ -12,7 +12,7 @@ from torch import Tensor
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.steps.asking import ask, bisect, ray, slices
 from robusteval.attacks.steps.starts import find_start, warm_start
-from robusteval.pixels import lengths, unit
+from robusteval.core.pixels import lengths, unit
 
 LINE_SEARCH_TRIALS = 15
 SMALLEST_STEP = 1e-4

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import ask, longest_within, round_example, until, within
-from robusteval.pixels import LEVELS, ROUNDING_SLACK
+from robusteval.core.pixels import LEVELS, ROUNDING_SLACK
 
 ROUNDING_QUERIES = 12
 WORTH_DENSITY = 0.97

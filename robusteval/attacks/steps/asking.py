@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
+from robusteval.core.pixels import LEVELS, lengths, round_to_levels, unit
 from robusteval.errors import InputError
-from robusteval.pixels import LEVELS, lengths, round_to_levels, unit
 
 SCALE_BISECTIONS = 8
 

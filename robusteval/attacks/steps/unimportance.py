@@ -9,7 +9,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import ask, slices
-from robusteval.pixels import lengths
+from robusteval.core.pixels import lengths
 
 
 def default_entries_per_trial(size: int, norm: str) -> int:

@@ -1,0 +1,46 @@
+"""Labels in one form: a list with one class index for each image."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from robusteval.core.images import as_tensor
+from robusteval.errors import InputError
+
+
+def checked_classes(values: Any, count: int, what: str) -> list[int]:
+    """One class index for each of `count` images."""
+    classes = as_tensor(values, what).cpu()
+    if classes.shape == (count, 1):
+        classes = classes[:, 0]
+    if classes.shape != (count,):
+        raise InputError(
+            f"The {what} have shape {tuple(classes.shape)} for {count} images; give one whole number per image."
+            + (_rows_remedy(classes) if len(classes.shape) > 1 and len(classes) == count else "")
+        )
+    if classes.is_floating_point() and not (classes.isfinite().all() and classes.eq(classes.round()).all()):
+        raise InputError(f"The {what} are not whole numbers; give class indices.")
+    if count and classes.long().min() < 0:
+        raise InputError(f"The {what} include {int(classes.min())}; they are counted from 0.")
+    return classes.long().tolist()
+
+
+def _rows_remedy(rows: Tensor) -> str:
+    if rows.ndim > 2:
+        return " Segmentation and detection are not supported."
+    if bool(((rows.float().sum(1) - 1).abs() < 1e-2).all()):
+        return " For these one-hot or soft rows, that is their argmax(1)."
+    return (
+        " Multi-label models are not supported. To test one label, give its column, and a model of its score: "
+        "load_model(lambda x: model(x)[:, k], threshold=0)."
+    )
+
+
+def check_in_range(classes: list[int], known: int | None, what: str) -> None:
+    if known is not None and classes and max(classes) >= known:
+        raise InputError(
+            f"The {what} include class {max(classes)}, but the model has {known} classes (0 to {known - 1}). "
+            "Number them as the model does."
+        )

@@ -1,0 +1,1 @@
+"""Finding a source's labels, and matching them to the model's classes."""

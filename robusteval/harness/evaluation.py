@@ -1,0 +1,189 @@
+"""The test of one loader: its batches, attacked as the settings say and turned into records."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from robusteval.core.batch import Batch
+from robusteval.core.facts import ModelFacts
+from robusteval.core.images import checked_images
+from robusteval.data.sets import Selection, notes_of
+from robusteval.engine.batch import near_chance_note, warn_if_near_chance
+from robusteval.engine.oracle import Oracle
+from robusteval.engine.pool import Pool
+from robusteval.engine.replay import Journal
+from robusteval.engine.scheduler import Progress
+from robusteval.harness.batches import read_batch
+from robusteval.harness.masks import Masks
+from robusteval.harness.opening import opening_check
+from robusteval.harness.plan import Plan
+from robusteval.harness.pools import pool_of
+from robusteval.harness.ranks import gather
+from robusteval.models.guides import attack_with_networks, with_loaded_networks
+from robusteval.notes import warn
+from robusteval.runs.findings import FindingsLog
+from robusteval.runs.pending import pending, shared_index_error
+from robusteval.settings import RunSettings, Settings
+from robusteval.verdict.records import Record, clean_counts, make_records, summarise
+from robusteval.whitebox.reference import reference_batch
+
+COMPARED_ROWS = 4
+
+
+class Evaluation:
+    """Everything that belongs to one loader in one test. Every process makes one, and finishes it."""
+
+    def __init__(
+        self, facts: ModelFacts, plan: Plan, settings: Settings, given_pool: Pool | None, records: dict[int, Record]
+    ) -> None:
+        self.facts, self.plan, self.settings = facts, plan, settings
+        self.guides: list[dict[str, Any]] = []
+        self.pool = given_pool or pool_of(plan.feed, settings.seed)
+        self.records = records
+        """By data-set index. One that was stored earlier counts only if this test meets its image and label."""
+        self.summary: dict[str, float] = {}
+        self.journal: Journal | None = None
+        self.findings = FindingsLog()
+        self.check_rows = 0
+        """Those of the opening check on all processes, once the test is finished."""
+        self._pool_is_ours, self._pool_is_compared = given_pool is None, False
+        self._met: set[int] = set()
+        self._masks: Masks | None = None
+
+    @property
+    def class_names(self) -> Any:
+        dataset = getattr(self.plan.loader, "dataset", None)
+        return getattr(getattr(dataset, "source", dataset), "class_names", None)
+
+    def prepare(self, masks: Masks | None) -> None:
+        """A missing mask or guide is an error before any work."""
+        self._masks, dataset = masks, getattr(self.plan.loader, "dataset", None)
+        if masks and isinstance(dataset, Selection):
+            names = dataset.source.names
+            masks.check(dataset.indices, [names[index] if names else str(index) for index in dataset.indices])
+        shape = tuple(self.pool.images.shape[1:]) if self.pool else self.facts.conventions.input_shape
+        self.findings.add([*self.facts.notes, *notes_of(dataset)])
+        if self.settings.method:
+            with self.findings.listening():
+                method, self.guides = with_loaded_networks(self.settings.method, self.facts.model, shape)
+            self.settings = dataclasses.replace(self.settings, method=method)
+
+    @property
+    def run_settings(self) -> RunSettings:
+        return RunSettings(**vars(self.settings), guides=self.guides or None)
+
+    def open(self, todo: Batch, rows: int) -> None:
+        """The opening check, before the first image that is still to be attacked."""
+        if len(todo) and rows and not self.findings.is_checked:
+            plan = self.plan if self.pool and self._pool_is_ours else None  # Else its images may not be the test's.
+            seen = opening_check(self.facts.model, todo, plan, self.settings, rows)
+            self.findings.note_check(seen.rows, varies=seen.varies)
+        self.facts = self.facts.having_seen(varies=self.findings.own.varies)
+
+    def pending(self, batch: Any, batch_index: int) -> tuple[Batch, int]:
+        """The rows to attack, and how many are passed over."""
+        given = read_batch(self.plan.feed.fields(batch), with_targets=self.settings.targets == "batch")
+        positions = self.plan.rows(batch_index, given)
+        if self.pool and self._pool_is_ours and not self._pool_is_compared:
+            self._compare_feeds(given, positions)
+        todo, met = pending(given, positions, self.records)
+        self._met |= met
+        return self._masks.given_to(todo) if self._masks else todo, len(given) - len(todo)
+
+    def pool_for(self, batch: Batch) -> Pool | None:
+        """None lets the batch be its own pool."""
+        fits = self.pool is not None and self.pool.images.shape[1:] == batch.images.shape[1:]
+        return self.pool if fits or not self._pool_is_ours else None
+
+    def _compare_feeds(self, given: Batch, positions: list[int | None]) -> None:
+        """An edit in `on_test_batch_start`, or one that depends on the whole batch, cannot be repeated on the pool."""
+        self._pool_is_compared = True
+        for image, position in list(zip(given.images, positions, strict=True))[:COMPARED_ROWS]:
+            if position is None or _alike(image, first := self._read(position)):
+                continue
+            if _alike(first, self._read(position)):  # Else the data set varies its images, the pool's among them.
+                self.pool = None
+                warn(
+                    "batch-as-pool",
+                    "The test's images are changed on a way that start images from the data set cannot take, such as "
+                    "on_test_batch_start. Each batch now serves as its own pool, so results depend on the batch size. "
+                    "Make the change image by image in on_after_batch_transfer, or give `pool`.",
+                )
+            return
+
+    def _read(self, position: int) -> Tensor:
+        return checked_images(self.plan.feed.read(position).images)[0]
+
+    def finish(self, known_classes: int) -> None:
+        merged: dict[int, Record] = {}
+        for part in gather([self.records[index] for index in self._met if index in self.records]):
+            for record in part:
+                if merged.setdefault(record.index, record).digest != record.digest:
+                    raise shared_index_error(record.index)
+        self.records = dict(sorted(merged.items()))
+        due = max(len(self.plan.positions or ()), len(set().union(*gather(self._met))))
+        if len(merged) < due:
+            raise RuntimeError(
+                f"The test ended with {len(merged)} of {due} images done. "
+                "Either the data set repeats an index, or a stray StopIteration ended the loop."
+            )
+        records = list(self.records.values())
+        self.summary = summarise(records, self.settings)
+        if not self.plan.feed.is_indexable:
+            with self.findings.listening():
+                _warn_of_repeats(records)
+        self.check_rows = sum(gather(self.findings.own.check_rows))
+        correct, total, classes = clean_counts(records, known_classes)
+        if total and not correct and not near_chance_note(correct, total, classes):
+            warn("near-chance", f"The model gets all {total} images wrong, so none was attacked.")
+        warn_if_near_chance(correct, total, classes)
+
+
+def _alike(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first.float().cpu(), second.float().cpu(), atol=2e-3)
+
+
+def _warn_of_repeats(records: list[Record]) -> None:
+    if repeats := len(records) - len({(record.digest, record.label, record.target) for record in records}):
+        warn(
+            "images-repeat",
+            f"Images repeat in this stream: {repeats} of its {len(records)} are copies, and each copy is counted. "
+            "An IterableDataset must split itself between workers and processes, or each gives all of it.",
+        )
+
+
+def evaluate(
+    facts: ModelFacts,
+    batch: Batch,
+    settings: Settings,
+    pool: Pool | None,
+    progress: Progress | None,
+    journal: Journal | None = None,
+) -> tuple[list[Record], Tensor]:
+    """The batch's records, and its examples as floats. Without labels, the model's own predictions stand in."""
+    if not len(batch):
+        return [], batch.images
+    batch = dataclasses.replace(batch, labels=batch.labels or _own_labels(facts, batch), given_as_bytes=False)
+    if settings.method is None:
+        result = reference_batch(facts, batch, settings)
+        references = [result] if settings.reference else []
+    else:
+        # First, so that a model without gradients is refused before hours of queries.
+        unaided = dataclasses.replace(batch, starts=None)
+        references = [reference_batch(facts, unaided, settings)] if settings.reference else []
+        result = attack_with_networks(facts, batch, settings, pool, progress, journal)
+        if settings.reference:
+            found = dataclasses.replace(batch, starts=result.adversarial)
+            references.append(reference_batch(facts, found, settings, only_starts=True))
+    return make_records(result, batch, settings, references), result.adversarial
+
+
+def _own_labels(facts: ModelFacts, batch: Batch) -> list[int]:
+    oracle = Oracle(facts, batch.images)
+    with oracle.ready():
+        # An abstention gets class 0, and so counts as wrong.
+        return [max(label, 0) for label in oracle.predict(batch.images, batch.names, len(batch))]

@@ -1,0 +1,1 @@
+"""What follows from a test's records. No files, and no printing."""
