@@ -16,8 +16,10 @@ class InputError(ValueError):
 class RobustevalWarning(UserWarning):
     """The run goes on, but its figures may not mean what the user expects."""
 
-    note: Any = None
-    """The `Note` that it shows, with its stable `code`."""
+    def __init__(self, *arguments: object, note: Any = None) -> None:
+        super().__init__(*arguments)
+        self.note = note
+        """The `Note` that it shows, with its stable `code`."""
 
 
 def choices(word: str, known: Iterable[str]) -> str:

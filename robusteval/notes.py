@@ -57,9 +57,7 @@ def tell(*notes: Note) -> None:
                 break
         else:
             if note.level == "warning":
-                warning = _CATEGORIES.get(note.code, RobustevalWarning)(note.text)
-                warning.note = note
-                warnings.warn(warning, stacklevel=3)
+                warnings.warn(_CATEGORIES.get(note.code, RobustevalWarning)(note.text, note=note), stacklevel=3)
 
 
 @contextlib.contextmanager

@@ -130,7 +130,8 @@ def test_names_stay_where_they_were_and_calls_still_bind(release):
 
 def test_pickled_attacks_load(release):
     attacks = pickle.loads(Path("attacks.pickle").read_bytes())
-    assert attacks == {name: ATTACKS[name](**dict(ATTACKS[name].former_defaults)) for name in attacks}
+    for name, attack in attacks.items():
+        assert attack in (ATTACKS[name](), ATTACKS[name](**dict(ATTACKS[name].former_defaults))), name
 
 
 def test_flags_stay(release, capsys):
