@@ -24,7 +24,7 @@ from robusteval.models.front_end import FrontEnd
 from robusteval.models.networks import SmallNet
 from robusteval.models.remote.network import ServedNetwork
 from robusteval.models.remote.options import is_url
-from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_tensors
+from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_head_size, saved_tensors
 from robusteval.notes import collecting
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
@@ -102,6 +102,11 @@ def _loaded(
     else:
         source = os.path.expanduser(source)
         network, known = _build(source, arguments or {}, checkpoint)
+        if checkpoint and isinstance(network, nn.Module) and "num_classes" not in (arguments or {}):
+            size = saved_head_size(network, checkpoint, Path(str(weights)))
+            if size and (source.startswith(("timm/", "timm:", "hf:timm/", "torchvision:")) or source.isidentifier()):
+                arguments = (arguments or {}) | {"num_classes": size}
+                network, known = _build(source, arguments, checkpoint)
     front = FrontEnd(front_end) if front_end else network.front_end if type(network) is Classifier else None
     network, known = _unwrapped(network, known)
     if weights is not None and checkpoint is not None:

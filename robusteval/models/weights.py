@@ -65,16 +65,29 @@ def saved_tensors(checkpoint: Mapping[str, Any]) -> dict[str, Tensor]:
     return {_uncompiled(str(key)): value for key, value in checkpoint.items() if isinstance(value, Tensor)}
 
 
-def load_weights(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path) -> None:
-    own = network.state_dict(keep_vars=True)
-    keys = {_uncompiled(key): key for key in own}
-    # Tied weights have several names, and safetensors keeps only one.
+def saved_head_size(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path) -> int | None:
+    """The number of classes in the file, if nothing else keeps it from fitting."""
+    own = {_uncompiled(key): value for key, value in network.state_dict().items()}
+    state = _renamed(saved_tensors(checkpoint), _aliases(network), origin)
+    unlike = [(own[name].shape, value.shape) for name, value in state.items() if name in own]
+    unlike = [(ours, theirs) for ours, theirs in unlike if ours != theirs]
+    sizes = {theirs[0] if theirs and ours[1:] == theirs[1:] else None for ours, theirs in unlike}
+    return sizes.pop() if len(sizes) == 1 else None
+
+
+def _aliases(network: nn.Module) -> list[set[str]]:
+    """Tied weights have several names, and safetensors keeps only one."""
     aliases: dict[int, set[str]] = {}
-    for name, key in keys.items():
-        if not name.endswith("num_batches_tracked"):
-            aliases.setdefault(id(own[key]), set()).add(name)
-    state = _renamed(saved_tensors(checkpoint), list(aliases.values()), origin)
-    missing = sorted(min(names) for names in aliases.values() if names.isdisjoint(state))
+    for key, value in network.state_dict(keep_vars=True).items():
+        if not key.endswith("num_batches_tracked"):
+            aliases.setdefault(id(value), set()).add(_uncompiled(key))
+    return list(aliases.values())
+
+
+def load_weights(network: nn.Module, checkpoint: Mapping[str, Any], origin: Path) -> None:
+    keys, aliases = {_uncompiled(key): key for key in network.state_dict()}, _aliases(network)
+    state = _renamed(saved_tensors(checkpoint), aliases, origin)
+    missing = sorted(min(names) for names in aliases if names.isdisjoint(state))
     if (extra := sorted(state.keys() - keys.keys())) or missing:
         raise InputError(
             f"{origin} does not fit {type(network).__name__}: it lacks {len(missing)} keys {missing[:3]} and has "
