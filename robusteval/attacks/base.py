@@ -20,8 +20,10 @@ from robusteval.errors import InputError
 
 T = TypeVar("T")
 
-Steps = Generator[Tensor, Tensor, T]
-"""Yields a stack of candidate images and is sent a CPU tensor with one boolean each: adversarial or not."""
+Steps = Generator[Any, Any, T]
+"""Yields a stack of candidate images and is sent a CPU tensor with one boolean each: adversarial or not.
+
+If `task.shares_work`, it may also yield `Work`, and is sent the result."""
 
 SLICE_ENTRIES = 2**21
 
@@ -64,6 +66,8 @@ class Task:
     """An attack that stops at its first success says here how far away that may be. Nothing farther counts."""
     search: str = ""
     """An attack that runs several searches names the one that found its result."""
+    shares_work: bool = False
+    """Whatever drives the generator takes `Work` too. Otherwise the work is done on the spot."""
 
     @property
     def remaining(self) -> int:
@@ -153,6 +157,14 @@ class Attack(abc.ABC):  # Not a bare dataclass, whose subclasses a LightningCLI 
     """Its result is already 8-bit where that is needed, so no queries are kept back for rounding."""
     needs_fine_steps: ClassVar[bool] = False
     """Rounded queries weaken it much, even with its steps enlarged, so that mode draws a warning."""
+    shares_work: ClassVar[bool] = False
+    """Its `search` hands any `Work` on to the engine. A subclass with a `search` of its own has to say so again."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        searcher = next(kind for kind in cls.__mro__ if "search" in vars(kind))
+        if "shares_work" not in vars(cls):  # A user's `search` may run one of ours, and expect only stacks from it.
+            cls.shares_work = vars(searcher).get("shares_work", searcher.__module__.startswith(f"{__package__}."))
 
     def __post_init__(self) -> None:
         try:

@@ -50,6 +50,7 @@ class LpEfficient(Attack):
         return super().supports(norm, goal) and self.dense_attack.supports(norm, goal)
 
     def search(self, task: Task) -> Steps[None]:
+        task.shares_work &= self.dense_attack.shares_work
         yield from within(task, max(1, round(self.dense_share * task.budget)), self.dense_attack.search(task))
         if task.best is None and not task.targeted:  # Nothing to make sparse yet, so keep looking.
             yield from self.dense_attack.search(task)

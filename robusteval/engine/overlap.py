@@ -31,6 +31,10 @@ class OverlappingScheduler(Scheduler):
         with self.remote.workers() as self._workers:
             super().run(jobs)
 
+    def _is_time_for_work(self) -> bool:
+        """At once, since the service must not wait for it."""
+        return True
+
     def _step(self) -> None:
         waiting = sum(job.request.shape[0] - job.sent for job in self._queue)
         while size := self._next_size(waiting):

@@ -14,13 +14,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.attacks.base import Task
+from robusteval.attacks.work import Work
 from robusteval.core.answers import ABSTAINED, Model
 from robusteval.core.pixels import LEVELS, lengths, round_to_levels
+from robusteval.core.sending import sent
 from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
 from robusteval.engine.replay import Journal, Question
+from robusteval.engine.workshop import Workshop
 
 IN_FLIGHT_ENTRIES = 2**26
 
@@ -50,6 +53,7 @@ class Scheduler:
     journal: Journal | None = None
     _queue: deque[Job] = field(default_factory=deque)
     """The jobs that have rows still to be sent."""
+    _workshop: Workshop[Job] = field(default_factory=Workshop)
     _active: int = 0
     _spent: int = 0
     _unspent: int = 0
@@ -66,7 +70,15 @@ class Scheduler:
             self._report()
             if not self._active:
                 return
-            self._step()
+            if self._workshop and self._is_time_for_work():
+                for job, result in self._workshop.do_commonest():
+                    self._advance(job, result)
+            else:
+                self._step()
+
+    def _is_time_for_work(self) -> bool:
+        """Once all rows are answered, as many images as possible are waiting for it."""
+        return not self._queue
 
     def _report(self) -> None:
         if self.progress:
@@ -81,6 +93,8 @@ class Scheduler:
                 self._unspent += job.ledger.budget - job.ledger.charged
                 self._active -= 1
                 return
+            if type(request) is Work:
+                return self._workshop.add(job, request)
             if isinstance(request, Check):
                 if (answer := self._check(job, request)) is None:
                     return
@@ -151,7 +165,7 @@ class Scheduler:
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
         owners = np.array([job.position for job in jobs]).repeat(counts)
-        changes = self.originals.index_select(0, torch.from_numpy(owners).to(rows.device, non_blocking=True)).sub_(rows)
+        changes = self.originals.index_select(0, sent(owners, rows.device)).sub_(rows)
         columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
             columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))

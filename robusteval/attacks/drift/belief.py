@@ -16,6 +16,7 @@ from torch import Tensor
 from robusteval.attacks.base import Task
 from robusteval.attacks.drift.atoms import Atoms
 from robusteval.attacks.steps.noise import dct_basis
+from robusteval.core.sending import sent
 
 PRIOR_DOUBT = 8.0
 """A learned map leaves 1 only as it gathers this many well-known atoms. With less, it chases its own noise."""
@@ -36,7 +37,7 @@ Answers = NDArray[np.bool_]
 
 def centred(hits: Answers, rate: float, like: Tensor) -> Tensor:
     """Weights for a round's candidates. They sum to zero, so the centre drops out."""
-    return torch.from_numpy(np.subtract(hits, rate, dtype=np.float32)).to(like.device, non_blocking=True)
+    return sent(np.subtract(hits, rate, dtype=np.float32), like.device)
 
 
 class Belief:

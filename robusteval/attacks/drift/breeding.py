@@ -12,6 +12,7 @@ from torch import Tensor
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import picked
 from robusteval.core.pixels import lengths, unit
+from robusteval.core.sending import sent
 
 BUDGET_SHARE = 0.1
 LEAST_POOL, FOUNDERS, MOST_POOL = 6, 12, 60
@@ -50,8 +51,8 @@ def _litter(task: Task, parents: Tensor, differences: Tensor, count: int, childr
     """A child is a parent plus a patch of the difference of two pool images. A newcomer is a patch of one."""
     windows = _windows(*task.image.shape[1:], task.image.device)
     sizes = (len(differences), len(differences), len(windows), len(parents))
-    drawn = torch.from_numpy(task.random.integers(sizes, size=(count, 4)).T).to(task.image.device, non_blocking=True)
-    first, second, window, parent = drawn.contiguous()
+    drawn = sent(task.random.integers(sizes, size=(count, 4)).T, task.image.device)
+    first, second, window, parent = drawn
     patches = differences.index_select(0, first)
     patches[:children].sub_(differences.index_select(0, second[:children]))
     patches = unit(patches.mul_(windows.index_select(0, window)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from robusteval.attacks.drift.belief import Answers
 from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.radius import Radius
 from robusteval.attacks.drift.shape import Shape
-from robusteval.attacks.steps.asking import closer
+from robusteval.attacks.steps.asking import closer, next_stack
 from robusteval.core.pixels import round_to_levels, unit
 
 
@@ -26,8 +26,11 @@ class Estimate(Protocol):
 
     mean: Tensor
 
-    def probes(self, rounds: int, size: int, centre: Callable[[], Tensor]) -> Iterator[Tensor]:
-        """For each round, a row of zeros for the centre and then `size` flat probes of about one length."""
+    def probes(self, rounds: int, size: int, centre: Callable[[], Tensor]) -> Iterator[Any]:
+        """For each round, a row of zeros for the centre and then `size` flat probes of about one length.
+
+        It may ask for work in between.
+        """
 
     def learn(self, asked: Tensor, hits: Answers, rate: float, length: Tensor) -> None: ...
 
@@ -63,7 +66,9 @@ class Walker:
         """One set: `rounds` of `size` probes. It begins at `progress`, from 0 to 1, and is `share` of the search."""
         self._shape.plan(self._estimate.mean, self.radius, self._pace.sparsity(progress))
         task, began_at, weights = self._task, self.radius, self._probe_weights(progress)
-        for number, probes in enumerate(self._estimate.probes(rounds, size, self._centre)):
+        source = self._estimate.probes(rounds, size, self._centre)
+        for number in range(rounds):
+            probes = yield from next_stack(source)
             candidates, length = self._around_centre(probes.mul_(weights), progress, first=number == 0)
             answers = (yield candidates.view(-1, *self._task.image.shape)).numpy()
             # The count of kept entries is exact only in a set's first round.

@@ -5,13 +5,16 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
+from robusteval.attacks.work import Work
 from robusteval.core.pixels import LEVELS, lengths, round_to_levels, unit
+from robusteval.core.sending import sent
 from robusteval.errors import InputError
 
 SCALE_BISECTIONS = 8
@@ -31,6 +34,8 @@ def within(task: Task, limit: int, steps: Steps[T]) -> Steps[T | None]:
     try:
         request = next(steps)
         while True:
+            while type(request) is Work:
+                request = steps.send((yield request))
             if not isinstance(request, Tensor) or request.shape[1:] != task.image.shape:
                 found = tuple(request.shape) if isinstance(request, Tensor) else type(request).__name__
                 raise InputError(
@@ -54,9 +59,17 @@ def within(task: Task, limit: int, steps: Steps[T]) -> Steps[T | None]:
 def until(steps: Steps[None], done: Callable[[], Steps[bool]]) -> Steps[None]:
     """Run `steps`, and after each of its stacks `done`, which may make queries of its own."""
     with contextlib.closing(steps), contextlib.suppress(StopIteration):
-        answer = yield next(steps)
-        while not (yield from done()):
-            answer = yield steps.send(answer)
+        answer = yield (request := next(steps))
+        while type(request) is Work or not (yield from done()):
+            answer = yield (request := steps.send(answer))
+
+
+def next_stack(source: Iterator[Any]) -> Steps[Tensor]:
+    """The next tensor from a generator that may ask for work on the way."""
+    request = next(source)
+    while type(request) is Work:
+        request = source.send((yield request))  # type: ignore[attr-defined]
+    return request
 
 
 def slices(task: Task, count: int) -> Iterator[int]:
@@ -98,7 +111,7 @@ def path_along(task: Task, delta: Tensor) -> Path:
 
 def picked(stack: Tensor, hits: Tensor) -> Tensor:
     """The rows that were adversarial. Indexing by the answers would wait for the device."""
-    return stack.index_select(0, hits.nonzero()[:, 0].to(stack.device, non_blocking=True))
+    return stack.index_select(0, sent(np.flatnonzero(hits.numpy()), stack.device))
 
 
 def closer(task: Task, first: Tensor, second: Tensor | None) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.asking import to_boundary
 from robusteval.attacks.steps.starts import find_start
+from robusteval.core.sending import sent
 
 LITTER, HIT_RATE = 4, 0.2
 """With so few hits, the size stays near the boundary, where only harmless or helpful changes pass."""
@@ -93,7 +94,7 @@ class _Walk:
         anchors = random.integers(sides, size=(count, 2)) if self._open is None else random.choice(self._open, count)
         first = anchors - np.floor(random.random((count, 2)) * extent)
         drawn = np.hstack([first, first + extent, random.choice([-1.0, 1.0], (count, len(self._signs)))])
-        plan = torch.from_numpy(drawn.astype(np.float32)).to(self._signs.device, non_blocking=True)
+        plan = sent(drawn, self._signs.device)
         down, across = (
             (line >= plan[:, at, None]) & (line < plan[:, at + 2, None]) for at, line in enumerate(self._lines)
         )

@@ -1,0 +1,125 @@
+"""How an attack asks for arithmetic, so that the engine can do it for many images in one call."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Generator, Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from robusteval.core.sending import sent
+
+if TYPE_CHECKING:
+    from robusteval.attacks.base import Task
+
+Working = Generator["Work", Any, Any]
+
+
+class Own:
+    """An argument that stays on the host and differs by image. The function gets a list of the values."""
+
+    __slots__ = ("value",)
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class Batched:
+    """A pure function of a batch, which one image's generator calls as `yield from function(task, *arguments)`.
+
+    The function gets no task. It gets tensors and NumPy arrays stacked on the device, floats as a (B, 1) column, and a
+    list for `Own` values. Any other argument is shared: it must be hashable, and only equal ones meet in a batch.
+    It returns a tensor or a list with one row for each image, or a tuple of those. It changes no argument and draws
+    no random number, and a row of its result depends on no other row.
+    """
+
+    def __init__(self, function: Callable[..., Any], values: Callable[..., int] | None = None) -> None:
+        self.function, self.values = function, values
+        functools.update_wrapper(self, function)
+
+    def __call__(self, task: Task, *arguments: Any) -> Working:
+        if task.shares_work and (result := (yield Work(self, task, arguments))) is not None:
+            return result
+        return self.alone(task, *arguments)
+
+    def alone(self, task: Task, *arguments: Any) -> Any:
+        """At once, for one image."""
+        return self.together(task.image.device, [arguments])[0]
+
+    def together(self, device: torch.device, calls: Sequence[tuple[Any, ...]]) -> Sequence[Any]:
+        result = self.function(*_gathered(device, calls))
+        if isinstance(result, tuple):
+            return list(zip(*[_rows(part, len(calls)) for part in result], strict=True))
+        return _rows(result, len(calls))
+
+
+def batched(function: Callable[..., Any]) -> Batched:
+    return Batched(function)
+
+
+def batched_holding(values: Callable[..., int]) -> Callable[[Callable[..., Any]], Batched]:
+    """For a function that needs much memory. `values(task, *arguments)` is how many numbers it holds for one image."""
+    return functools.partial(Batched, values=values)
+
+
+class Work:
+    """One image's call. Those of one `kind` can be done together."""
+
+    __slots__ = ("arguments", "function", "kind", "task")
+
+    def __init__(self, function: Batched, task: Task, arguments: tuple[Any, ...]) -> None:
+        self.function, self.task, self.arguments = function, task, arguments
+        self.kind: Hashable = (function, *map(_kind, arguments))
+
+    @property
+    def values(self) -> int:
+        declared = self.function.values
+        return declared(self.task, *self.arguments) if declared else self.task.size * self.task.slice_rows
+
+
+def _kind(argument: Any) -> Hashable:
+    if isinstance(argument, (float, Own)):
+        return type(argument)
+    return (argument.shape, argument.dtype) if isinstance(argument, (Tensor, np.ndarray)) else argument
+
+
+def _gathered(device: torch.device, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+    arguments, numbers = list(calls[0]), {}
+    for at, column in enumerate(zip(*calls, strict=True)):
+        if isinstance(first := column[0], float):
+            numbers[at] = column
+        elif isinstance(first, Tensor):
+            arguments[at] = _stacked(column)
+        elif isinstance(first, np.ndarray):
+            arguments[at] = sent(np.array(column), device)
+        elif isinstance(first, Own):
+            arguments[at] = [own.value for own in column]
+    if numbers:  # In one transfer.
+        columns = sent(np.array(list(numbers.values()), np.float32)[..., None], device)
+        for at, values in zip(numbers, columns.unbind(), strict=True):
+            arguments[at] = values
+    return arguments
+
+
+def _stacked(rows: Sequence[Tensor]) -> Tensor:
+    """Rows that one call returned side by side are not copied."""
+    whole, first = getattr(rows[0], "_row_of", (None, 0))
+    if whole is None:
+        return torch.stack(list(rows)) if len(rows) > 1 else rows[0][None]
+    for at, row in enumerate(rows[1:], first + 1):
+        if (place := getattr(row, "_row_of", None)) is None or place[0] is not whole or place[1] != at:
+            return torch.stack(list(rows))
+    return whole if len(rows) == whole.shape[0] else whole[first : first + len(rows)]
+
+
+def _rows(result: Any, count: int) -> Sequence[Any]:
+    if not isinstance(result, Tensor):
+        return list(itertools.repeat(None, count)) if result is None else result
+    rows = result.unbind()
+    for at, row in enumerate(rows):
+        row._row_of = result, at  # type: ignore[attr-defined]
+    return rows
