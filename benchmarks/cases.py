@@ -19,6 +19,7 @@ from robusteval.models import Classifier
 CONFIGS = Path(__file__).parent / "cases"
 MODEL_KEYS = ("source", "weights", "arguments", "mean", "std", "input_shape", "resize")
 POOL_SIZE = 70
+FLOWERS = Path("build/flowers")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Case:
     labels: Tensor
     indices: list[int]
     pool: tuple[Tensor, Tensor]
-    """The data set's first images, with their labels."""
+    """The data set's first images, with their labels. The flower cases have 100 set apart."""
 
 
 def case_parser(description: str | None) -> argparse.ArgumentParser:
@@ -52,7 +53,10 @@ def load_case(name: str, count: int | None) -> Case:
         named = dict(enumerate(listed.read_text(encoding="utf-8").split()))
         if any(image_digest(item["image"]) != named[item["index"]] for item in items if item["index"] in named):
             raise SystemExit(f"These are not the {name} case's images. Run python scripts/prepare_data.py")
-    first = select_images(source, model, POOL_SIZE)
+    if name.startswith("flowers"):
+        first = select_images(load_images(FLOWERS / "pool.npz", model), model, None)
+    else:
+        first = select_images(source, model, POOL_SIZE)
     pool = _stacked([first[position] for position in range(len(first))])
     return Case(model, *_stacked(items), [int(item["index"]) for item in items], pool)
 
