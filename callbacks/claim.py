@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import secrets
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,22 @@ from robusteval.harness.ranks import gather, together
 from robusteval.models.remote.network import ServedNetwork
 from robusteval.notes import warn
 from robusteval.runs import folder as files
-from robusteval.runs.files import locked, write_atomically
+from robusteval.runs.files import discard_partial_files, locked
 from robusteval.runs.findings import discard_findings
 from robusteval.runs.folder import Manifest, Run
 from robusteval.runs.journal import FileJournal, discard_journal
-from robusteval.runs.resume import changed_values, check_resumable
+from robusteval.runs.outputs import Output, PathLike
+from robusteval.runs.resume import OWN_NAMES, changed_values, check_resumable, check_writable
 from robusteval.runs.traffic import TrafficLog, discard_traffic
+from robusteval.runs.verify_tables import is_annotated
 from robusteval.verdict.records import Record
 
 
 class Claim:
     """Every process adds batches. The first also holds the lock, and writes what is made from them."""
 
-    def __init__(self, folder: Path, first: bool) -> None:
-        self.folder, self._first = folder, first
+    def __init__(self, folder: Path, first: bool, inputs: Sequence[PathLike], pages: Sequence[str]) -> None:
+        self.folder, self._first, self._inputs, self._pages = folder, first, inputs, pages
         self._lock = contextlib.ExitStack()
         self._is_open = self._reads_as_finished = False
         self._stored: set[int] = set()
@@ -39,10 +42,14 @@ class Claim:
     def open(self, manifest: Manifest, config: dict[str, Any]) -> dict[int, Record]:
         """Proves that the folder is this run's, on every process, and returns its records."""
         _check_same_test(manifest)
+        together(lambda: check_writable(self._output(), self._pages) if self._first else None)
         together(lambda: self._first and self._lock.enter_context(locked(self.folder)))
         self._prove_shared()
         together(lambda: self._begin(manifest, config) if self._first else None)
         return together(self._read)
+
+    def _output(self) -> Output:
+        return Output(self.folder, "run", self._inputs)
 
     def keep_answers(self, service: ServedNetwork | None) -> FileJournal:
         """From now on, what the model says is on disk at once."""
@@ -55,7 +62,7 @@ class Claim:
         tokens = gather(secrets.token_hex(8))
         if len(tokens) == 1:
             return
-        proof = self.folder / f".{tokens[0]}.partial"
+        proof = self.folder / f".{tokens[0]}.0.partial"
         together(lambda: proof.touch() if self._first else None)
         blind = [str(rank) for rank, sees in enumerate(gather(proof.is_file())) if not sees]
         if self._first:
@@ -68,15 +75,16 @@ class Claim:
 
     def _begin(self, manifest: Manifest, config: dict[str, Any]) -> None:
         if not check_resumable(self.folder, manifest):
+            (output := self._output()).check("config.yaml")
             earlier = files.read_manifest(self.folder) if (self.folder / "run.json").exists() else None
             if earlier is None or earlier.model_fingerprint != manifest.model_fingerprint:
                 discard_journal(self.folder)  # Under other settings, the same model's answers would still hold.
                 discard_traffic(self.folder)
             discard_findings(self.folder)
-            write_atomically(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+            output.write("config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
             files.write_manifest(self.folder, manifest)
-        for leftover in self.folder.rglob(".*.partial"):
-            leftover.unlink(missing_ok=True)
+        for folder in (self.folder, *(self.folder / name for name in (*OWN_NAMES, "figures"))):
+            discard_partial_files(folder)
         self._is_open = True
 
     def _read(self) -> dict[int, Record]:
@@ -88,7 +96,7 @@ class Claim:
         self._stored = set(records)
         # A stream shows only as it runs whether it is the stored one, and a refusal must leave that run as it was.
         self._reads_as_finished = run.manifest.images is None and run.complete
-        if self._first and not self._reads_as_finished:
+        if self._first and not (run.complete and (self._reads_as_finished or len(records) == len(stored))):
             files.write_tables(Run(self.folder, run.manifest, list(records.values()), complete=False))
         return records
 
@@ -112,7 +120,7 @@ class Claim:
             manifest = dataclasses.replace(manifest, met=list(records))
             files.write_manifest(self.folder, manifest)
         run = Run(self.folder, manifest, list(records.values()), complete=True)
-        files.write_tables(run)
+        files.write_tables(run, keep_records=is_annotated(run))
         self._stop_keeping()
         discard_journal(self.folder)
         if unmet := len(self._stored - records.keys()):
@@ -123,7 +131,7 @@ class Claim:
     def abandon(self) -> None:
         if self._is_open:
             with contextlib.suppress(OSError, InputError):  # The disk may be what failed; the batches are safe.
-                files.write_tables(files.load_run(self.folder))
+                files.write_tables(run := files.load_run(self.folder), keep_records=is_annotated(run))
 
     def release(self) -> None:
         with self._lock, contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import platform
+from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
 from robusteval.notes import warn
 from robusteval.report import write_report
+from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.folder import Manifest, Run
 
 from .claim import Claim
@@ -37,6 +39,7 @@ class RunWriter(Callback):
         report: Write `report.html` at the end.
         config: What to store as `config.yaml`. By default the attack's settings.
         command: The command that repeats the run, for the report.
+        inputs: Files and folders that the test reads. A `folder` where one of them would be replaced is refused.
     """
 
     def __init__(
@@ -46,9 +49,10 @@ class RunWriter(Callback):
         report: bool = True,
         config: dict[str, Any] | None = None,
         command: str | None = None,
+        inputs: Sequence[str | os.PathLike[str]] = (),
     ) -> None:
         self.folder = Path(folder).expanduser()
-        self.report, self.config, self.command = report, config, command
+        self.report, self.config, self.command, self.inputs = report, config, command, list(inputs)
         self.runs: list[Run] = []
         """The finished runs, one for each loader, on the first process."""
         self._claims: list[Claim] = []
@@ -73,9 +77,8 @@ class RunWriter(Callback):
         if len(evaluations) > 1 and any(gather((self.folder / "run.json").exists())):
             raise InputError(f"{self.folder} holds the run of one loader. Choose another folder for several.")
         for index, evaluation in enumerate(evaluations):
-            claim = Claim(
-                self.folder / f"loader-{index}" if len(evaluations) > 1 else self.folder, trainer.is_global_zero
-            )
+            folder = self.folder / f"loader-{index}" if len(evaluations) > 1 else self.folder
+            claim = Claim(folder, trainer.is_global_zero, self.inputs, RUN_PAGES if self.report else ())
             self._claims.append(claim)
             manifest = self._manifest(pl_module, evaluation)
             evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))

@@ -15,6 +15,7 @@ from robusteval.cli import terminal
 from robusteval.cli.lightning import Command, with_configs_read
 from robusteval.data.selection import candidates
 from robusteval.data.sources import load_images
+from robusteval.runs.outputs import Output
 
 PAGE = "check.html"
 
@@ -29,6 +30,7 @@ class _Check(Command):
 
 def check_command(arguments: list[str]) -> int:
     command = _Check("test", with_configs_read(arguments))
+    Output(command.out, "check", [path for path in command.inputs if path.is_file()]).check(PAGE)
     data, module = command.config.data.as_dict(), command.model.to(command.trainer.strategy.root_device)
     options = {name: data[name] for name in inspect.signature(load_images).parameters if name in data}
     images = load_images(model=module.model, **options)

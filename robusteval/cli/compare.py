@@ -6,13 +6,15 @@ import argparse
 import itertools
 import shlex
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from robusteval.cli import terminal
 from robusteval.cli.configs import extended, merged, read_config, slug
-from robusteval.cli.grid import plan_grid
-from robusteval.cli.lightning import Command, as_arguments, run_fit, run_test
+from robusteval.cli.grid import Grid, plan_grid
+from robusteval.cli.inputs import config_files, inputs_of
+from robusteval.cli.lightning import CHECKPOINT, Command, as_arguments, run_fit, run_test
 from robusteval.cli.values import typed
 from robusteval.core.textfiles import as_written, parse_yaml
 from robusteval.errors import InputError, choices
@@ -20,7 +22,10 @@ from robusteval.harness.plan import gather
 from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.comparison_report import write_comparison
+from robusteval.report.pages import COMPARISON_PAGES, RUN_PAGES
 from robusteval.runs.folder import load_run
+from robusteval.runs.outputs import Output
+from robusteval.runs.resume import check_writable
 
 
 def compare_command(arguments: list[str]) -> int:
@@ -45,7 +50,8 @@ def compare_command(arguments: list[str]) -> int:
     if (options.config is not None and options.runs) or (options.runs and overrides):
         raise InputError("Give either finished run folders, or a grid with --config and its overrides; not both.")
     if options.runs:
-        publish(_of_finished(options.runs), options.out or Path("runs/comparison"))
+        _check_free(out := options.out or Path("runs/comparison"))
+        publish(_of_finished(options.runs), out)
         return 0
     if options.config is None and not overrides:
         raise InputError("Give a grid with --config, or finished run folders. See `robusteval compare --help`.")
@@ -53,14 +59,31 @@ def compare_command(arguments: list[str]) -> int:
     config = read_config(origin) if options.config else {}
     out = Path(options.out or typed(config.get("out"), str | None, "out") or f"runs/{origin.stem}")
     cases = _cases(config, origin, options.case)
-    for case in cases.values():
-        plan_grid(case, origin, overrides)
+    folders, read = {name: out / slug(name) if name else out for name in cases}, config_files(origin)
+    for name, case in cases.items():
+        _check_grid(plan_grid(case, origin, overrides), folders[name], read)
     for name, case in cases.items():
         title = as_written(case.get("title") or origin.stem) + (f": {name}" if name else "")
-        folder = out / slug(name) if name else out
-        if comparison := run_grid(case, origin, overrides, folder, title):
-            publish(comparison, folder)
+        if comparison := run_grid(case, origin, overrides, folders[name], title):
+            publish(comparison, folders[name])
     return 0
+
+
+def _check_grid(grid: Grid, out: Path, read: list[Path]) -> None:
+    """No folder of the grid may replace what any of its runs reads."""
+    configs = [*(planned.config for planned in grid.runs), *grid.trainings.values()]
+    inputs = list(dict.fromkeys([*read, *(path for config in configs for path in inputs_of(config, out))]))
+    _check_free(out, inputs)
+    for planned in grid.runs:
+        check_writable(Output(out / planned.folder, "run", inputs), RUN_PAGES)
+    for model in grid.trainings:
+        Output(out / slug(model) / "fit", "fit", inputs).check("config.yaml", CHECKPOINT)
+
+
+def _check_free(folder: Path, inputs: Iterable[Path] = ()) -> None:
+    if (folder / "run.json").exists():
+        raise InputError(f"{folder} is a run folder, and its report would be overwritten. Choose another --out.")
+    Output(folder, "comparison", inputs).check(*COMPARISON_PAGES)
 
 
 def _split_overrides(arguments: list[str], own_flags: tuple[str, ...]) -> tuple[list[str], dict[str, Any]]:
@@ -148,8 +171,7 @@ def _of_finished(folders: list[Path]) -> Comparison:
 
 
 def publish(comparison: Comparison, folder: Path) -> None:
-    if (folder / "run.json").exists():
-        raise InputError(f"{folder} is a run folder, and its report would be overwritten. Choose another --out.")
+    _check_free(folder)
     page = write_comparison(comparison, folder)
     print(f"\n{comparison.title}, {len(comparison.runs[0].records)} images\n\n{tables.as_text(comparison)}\n")
     for pair in comparison.differences():

@@ -12,6 +12,9 @@ from robusteval.cli.lightning import Command, as_arguments, run_test
 from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.comparison_report import write_comparison
+from robusteval.report.pages import COMPARISON_PAGES, RUN_PAGES
+from robusteval.runs.outputs import Output
+from robusteval.runs.resume import check_writable
 
 PAPER_ATTACK = "lp-efficient"
 OWN_ATTACK = "sparse-drift"
@@ -27,6 +30,8 @@ def demo_command(arguments: list[str]) -> int:
     parser.add_argument("--images", type=int, default=100, help="how many digits to attack, up to 300")
     parser.add_argument("--queries", type=int, default=2000, help="the budget per digit")
     options = parser.parse_args(arguments)
+    Output(options.out / "comparison", "comparison").check(*COMPARISON_PAGES)
+    check_writable(Output(options.out / PAPER_ATTACK, "run"), RUN_PAGES)
     cells = []
     for attack, folder in ((OWN_ATTACK, options.out), (PAPER_ATTACK, options.out / PAPER_ATTACK)):
         config: dict[str, Any] = {

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader
 
 from robusteval.cli import terminal
 from robusteval.cli.folders import add_model_flags
+from robusteval.cli.inputs import inputs_of
 from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
 from robusteval.core.checks import check_count
@@ -24,8 +25,11 @@ from robusteval.harness.evaluation import Evaluation, evaluate
 from robusteval.harness.masks import Masks
 from robusteval.models.fingerprints import fingerprint
 from robusteval.module import RobustnessModule
+from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.extension import Extension, StoredImages, check_extendable
 from robusteval.runs.folder import Run, load_run, read_manifest
+from robusteval.runs.outputs import Output
+from robusteval.runs.resume import check_writable
 from robusteval.runs.stored_model import check_attacked, stored_model
 from robusteval.runs.verify import image_faults
 from robusteval.settings import Settings
@@ -76,9 +80,11 @@ def extend_command(arguments: list[str]) -> int:
     options = parser.parse_args(arguments)
     check_count(options.batch_size, "batch_size")
     earlier, out = load_run(options.run.expanduser()), options.out.expanduser()
-    if out.resolve() == earlier.path.resolve():
+    if out.exists() and out.samefile(earlier.path):
         raise InputError("--out is the run's own folder, which stays as it is. Choose another.")
     check_extendable(earlier, options.queries)
+    inputs = [earlier.path, *inputs_of({"model": {"source": options.model, "weights": options.weights}}, out)]
+    check_writable(Output(out, "run", inputs), RUN_PAGES)
     model = stored_model(earlier, options.model, options.weights)
     check_attacked(earlier, model, named=bool(options.model or options.weights))
     module = ExtendingModule(model, earlier, options.queries, options.accelerate)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import io
 import math
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,8 @@ from robusteval.harness.ranks import together
 from robusteval.models.loading import load_model
 from robusteval.report import wording
 from robusteval.report.comparison import Comparison
-from robusteval.runs.files import write_atomically
+from robusteval.report.pages import COMPARISON_PAGES
+from robusteval.runs.outputs import Output
 from robusteval.settings import WHITE_BOX_NORMS
 
 WEIGHTS = "weights.pt"
@@ -30,6 +33,7 @@ ATTACKED = 32
 """Held-out images that the report attacks, unless `data.count` says otherwise."""
 CLASSIFIED = 2000
 """The most that it takes the accuracy from."""
+_PRETRAINED = ("config.json", "*processor_config.json", "model*.safetensors*", "adapter_*")
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy")
 
 
@@ -39,7 +43,10 @@ def fit_command(arguments: list[str]) -> int:
     held_out = functools.cache(lambda: _held_out(command))
     if command.config.report:
         trainer.callbacks.append(LambdaCallback(on_fit_start=lambda *_: held_out()))  # Refused before the work.
-    checkpoint = run_fit(command)
+    results = _result_names(command)
+    if command.config.report:
+        Output(command.out / "report", "comparison", command.inputs).check(*COMPARISON_PAGES)
+    checkpoint = run_fit(command, *results)
     if trainer.is_global_zero and (note := note_of(trainer.datamodule.train_dataloader().dataset)):
         print(note)
     if trainer.is_global_zero and (accuracy := trainer.callback_metrics.get("val_accuracy")) is not None:
@@ -54,17 +61,31 @@ def fit_command(arguments: list[str]) -> int:
     return 0
 
 
+def _result_names(command: Command) -> list[str]:
+    classifier: Any = command.model.model
+    if not hasattr(classifier.network, "save_pretrained"):
+        return [WEIGHTS]
+    Output(command.out, "fit", command.inputs).check_not_read("model")
+    found = (path for form in _PRETRAINED for path in (command.out / "model").glob(form))
+    return [WEIGHTS, "model/config.json", *(f"model/{path.name}" for path in found)]
+
+
 def _export(classifier: Any, folder: Path) -> Path:
     """The bare network's state dict; and for a Hugging Face model, a folder for `from_pretrained`."""
     network, buffer = classifier.network, io.BytesIO()
     torch.save(network.cpu().state_dict(), buffer)
-    write_atomically(folder / WEIGHTS, buffer.getvalue())
+    (output := Output(folder, "fit")).write(WEIGHTS, buffer.getvalue())
     if not hasattr(network, "save_pretrained"):
         return folder / WEIGHTS
     processors = import_extra("transformers", "huggingface").AutoImageProcessor
-    network.save_pretrained(folder / "model")
-    if network.name_or_path:
-        processors.from_pretrained(network.name_or_path, trust_remote_code=False).save_pretrained(folder / "model")
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as scratch:
+        network.save_pretrained(scratch)
+        if network.name_or_path:
+            processors.from_pretrained(network.name_or_path, trust_remote_code=False).save_pretrained(scratch)
+        for saved in sorted(Path(scratch).iterdir()):
+            (folder / "model").mkdir(exist_ok=True)
+            with output.writing(f"model/{saved.name}") as path:
+                shutil.move(saved, path)
     return folder / "model"
 
 

@@ -11,7 +11,9 @@ from robusteval.cli import terminal
 from robusteval.errors import InputError
 from robusteval.report import write_report
 from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
+from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.folder import load_run
+from robusteval.runs.outputs import Output
 from robusteval.runs.stored_model import check_attacked, stored_model
 from robusteval.runs.survival import measure_survival
 from robusteval.runs.verify import faults_of
@@ -38,6 +40,8 @@ def report_command(arguments: list[str]) -> int:
     folder = options.run
     if (options.model or options.weights) and not options.jpeg_survival:
         raise InputError("Only --jpeg_survival asks the model. Add it, or leave --model and --weights out.")
+    if (folder / "run.json").is_file():
+        Output(folder, "run").check(*RUN_PAGES)
     if options.jpeg_survival:
         run = load_run(folder)
         model = stored_model(run, options.model, options.weights)

@@ -8,7 +8,7 @@ import hashlib
 import json
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from robusteval.cli import terminal
 from robusteval.cli.configs import merged, read_config, slug
 from robusteval.cli.configured import ConfiguredModule
+from robusteval.cli.inputs import config_files, inputs_of
 from robusteval.cli.tracking import wandb_logging
 from robusteval.cli.values import Section, as_json, plain_message, typed, typed_flags
 from robusteval.core.textfiles import read_yaml
@@ -28,9 +29,11 @@ from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
 from robusteval.report import wording, write_report
-from robusteval.runs.files import locked, write_atomically
+from robusteval.report.pages import RUN_PAGES
+from robusteval.runs.files import locked
 from robusteval.runs.folder import Run
-from robusteval.runs.resume import changed_error, changed_values
+from robusteval.runs.outputs import Output
+from robusteval.runs.resume import changed_error, changed_values, check_writable
 from robusteval.runs.survival import measure_survival
 
 THRESHOLD_MISSED = 3
@@ -49,6 +52,11 @@ SETTING_TYPES = Section(
 class _LastCheckpoint(ModelCheckpoint):
     """A class of its own, so that its saved state cannot collide with that of a user's ModelCheckpoint."""
 
+    def _save_checkpoint(self, trainer: Trainer, filepath: str) -> None:
+        output = Output(Path(filepath).parent, "fit")
+        with output.writing(CHECKPOINT) if trainer.is_global_zero else contextlib.nullcontext():
+            super()._save_checkpoint(trainer, filepath)
+
 
 class Command(LightningCLI):
     """Parses the arguments and builds the model, the data and the Trainer; the caller runs them."""
@@ -56,7 +64,7 @@ class Command(LightningCLI):
     model: ConfiguredModule
 
     def __init__(self, name: str, arguments: list[str]) -> None:
-        self.name = name
+        self.name, self._config_files = name, getattr(arguments, "config_files", [])
         trainer_defaults = {"devices": 1, "logger": False, "enable_model_summary": False}
         try:
             super().__init__(
@@ -78,6 +86,8 @@ class Command(LightningCLI):
     def before_instantiate_classes(self) -> None:
         self.settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config))
         self.out = Path(self.config.out or self._default_folder()).expanduser()
+        self.inputs = [*self._config_files, *inputs_of(self.settings, self.out)]
+        """The files and folders that the command reads, and so never replaces."""
         if self.name == "fit":
             last = _LastCheckpoint(self.out, Path(CHECKPOINT).stem, enable_version_counter=False)
             self.trainer_defaults["callbacks"] = [last]
@@ -143,8 +153,16 @@ def _own_cause(error: BaseException | None) -> InputError | None:
     return next((InputError(str(cause)) for cause in causes if isinstance(cause, InputError)), None)
 
 
-def as_arguments(config: dict[str, Any]) -> list[str]:
-    return [f"--config={as_json(typed(config, SETTING_TYPES, ''))}"]
+class _Arguments(list[str]):
+    """A command line that knows the config files that it was read from."""
+
+    def __init__(self, arguments: Iterable[str], config_files: Iterable[Path]) -> None:
+        super().__init__(arguments)
+        self.config_files = list(config_files)
+
+
+def as_arguments(config: dict[str, Any], config_files: Iterable[Path] = ()) -> list[str]:
+    return _Arguments([f"--config={as_json(typed(config, SETTING_TYPES, ''))}"], config_files)
 
 
 def with_configs_read(arguments: list[str]) -> list[str]:
@@ -152,13 +170,23 @@ def with_configs_read(arguments: list[str]) -> list[str]:
     picker = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     picker.add_argument("-c", "--config", action="append", default=[])
     known, rest = picker.parse_known_args(arguments)
-    return (as_arguments(merged(*map(read_config, known.config))) if known.config else []) + rest
+    read = as_arguments(merged(*map(read_config, known.config))) if known.config else []
+    return _Arguments(read + rest, config_files(*known.config))
+
+
+def check_test(command: Command, *, report: bool = True) -> None:
+    """Refuses a folder that cannot take the run, before images are chosen or W&B is started."""
+    if command.trainer.is_global_zero and not getattr(command.trainer, "fast_dev_run", False):
+        check_writable(Output(command.out, "run", command.inputs), RUN_PAGES if report else ())
 
 
 def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | None:
     """The finished run; None on all processes but the first."""
     config = command.settings | {"out": str(command.out)}
-    writer = import_object("robusteval.callbacks.RunWriter")(command.out, report=report, config=config, command=repeat)
+    check_test(command, report=report)
+    writer = import_object("robusteval.callbacks.RunWriter")(
+        command.out, report=report, config=config, command=repeat, inputs=command.inputs
+    )
     command.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
     with command.running():
         command.trainer.test(command.model, datamodule=command.datamodule, verbose=False)
@@ -187,17 +215,32 @@ def test_command(arguments: list[str]) -> int:
     return THRESHOLD_MISSED * missed
 
 
-def run_fit(command: Command) -> Path:
-    """Train, or go on from the folder's checkpoint. Returns the checkpoint."""
-    trainer, checkpoint = command.trainer, command.out / CHECKPOINT
+def check_fit(command: Command, *results: str) -> Output:
+    """Refuses a folder that cannot take the training and its `results`."""
+    checkpoint, given = command.out / CHECKPOINT, command.config.ckpt_path
+    if given and checkpoint.is_file() and Path(given).is_file() and checkpoint.samefile(given):
+        command.config.ckpt_path = None  # That is how every fit goes on.
+        command.inputs.remove(Path(given))
+    output = Output(command.out, "fit", command.inputs)
+    # The config of a fit that goes on may be the one that is given, and then stays as it is.
+    output.check(CHECKPOINT, *results, *["config.yaml"] * (not (checkpoint.is_file() and output.reads("config.yaml"))))
+    return output
+
+
+def run_fit(command: Command, *results: str) -> Path:
+    """Train, or go on from the folder's checkpoint, which it returns. The caller will write `results` beside it."""
+    trainer, checkpoint, output = command.trainer, command.out / CHECKPOINT, check_fit(command, *results)
     resume = command.config.ckpt_path or (checkpoint if checkpoint.is_file() else None)
     if resume:
         read_checkpoint(Path(resume))  # For its clear refusal of an unsafe or damaged file.
     if not command.config.ckpt_path and resume and (command.out / "config.yaml").is_file():
         _check_same_training(command)
     with locked(command.out) if trainer.is_global_zero else contextlib.nullcontext(), command.running():
-        if trainer.is_global_zero:
-            write_atomically(command.out / "config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
+        if trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False):
+            for name in (*results, CHECKPOINT):
+                output.adopt(name)
+            if not output.reads("config.yaml"):
+                output.write("config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
         trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
     return checkpoint
 

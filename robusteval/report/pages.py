@@ -11,7 +11,17 @@ import jinja2
 from robusteval.report import wording
 from robusteval.report.figures import Plot
 from robusteval.report.gallery import data_uri
-from robusteval.runs.files import write_atomically
+from robusteval.runs.outputs import Output
+
+_PLOTS = ("distance", "success", "accuracy", "sparsity")
+_STUDIES = ("study-distance", "study-l0", "study-success", "study-pp")
+RUN_PAGES = ("report.html", *(f"figures/{name}.svg" for name in _PLOTS))
+"""What a run's report may write, to be checked before the work."""
+COMPARISON_PAGES = (
+    *RUN_PAGES,
+    *(f"figures/{name}.svg" for name in _STUDIES),
+    *("table.md", "table.csv", "table.tex", "comparison.json"),
+)
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("robusteval.report"),
@@ -36,8 +46,10 @@ def rendered(template: str, **context: Any) -> str:
 
 def write_page(folder: Path, template: str, plots: list[Plot], **context: Any) -> Path:
     """`report.html`, and each plot again in `figures/` for use in papers."""
-    for plot in plots:
-        write_atomically(folder / "figures" / f"{plot.name}.svg", plot.svg)
-    page = folder / "report.html"
-    write_atomically(page, rendered(template, plots=plots, **context))
-    return page
+    output = Output(folder, Path(template).stem)
+    files = {f"figures/{plot.name}.svg": plot.svg for plot in plots}
+    files["report.html"] = rendered(template, plots=plots, **context)
+    output.check(*files)
+    for name, content in files.items():
+        output.write(name, content)
+    return folder / "report.html"

@@ -8,6 +8,7 @@ import io
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,13 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def discard_partial_files(folder: Path) -> None:
+    """What a killed process left of `write_atomically`."""
+    for path in folder.glob(".*.partial"):
+        if re.fullmatch(r"\..+\.\d+\.partial", path.name):
+            path.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -62,8 +70,12 @@ def json_safe(value: Any) -> Any:
     return value
 
 
+def json_text(value: Any, indent: int | None = 2) -> str:
+    return json.dumps(json_safe(value), indent=indent, allow_nan=False) + "\n"
+
+
 def write_json(path: Path, value: Any, indent: int | None = 2) -> None:
-    write_atomically(path, json.dumps(json_safe(value), indent=indent, allow_nan=False) + "\n")
+    write_atomically(path, json_text(value, indent))
 
 
 def read_json(path: Path) -> Any:

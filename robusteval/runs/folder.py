@@ -16,8 +16,9 @@ from torch import Tensor
 
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError
-from robusteval.runs.files import csv_text, read_json, write_atomically, write_json
+from robusteval.runs.files import csv_text, json_text, read_json, write_json
 from robusteval.runs.images import image_path, load_image, save_image
+from robusteval.runs.outputs import Output
 from robusteval.settings import RunSettings
 from robusteval.verdict.records import Record, curves, summarise
 
@@ -174,13 +175,16 @@ def records_csv(records: Sequence[Record]) -> str:
     return csv_text(COLUMNS, ([getattr(record, name) for name in COLUMNS] for record in records))
 
 
-def write_tables(run: Run) -> None:
+def write_tables(run: Run, *, keep_records: bool = False) -> None:
     """The summary goes last, so that one marked complete has everything else beside it."""
-    write_atomically(run.path / "records.csv", records_csv(run.records))
+    output = Output(run.path, "run")
+    if not keep_records:
+        output.restore("records.csv", records_csv(run.records))
     buffer = io.BytesIO()
     indices = np.array([record.index for record in run.records if record.attacked], dtype=np.int64)
     np.savez_compressed(
         buffer, indices=indices, queries=run.curve_queries, distances=curves(run.records).float().numpy()
     )
-    write_atomically(run.path / "curves.npz", buffer.getvalue())
-    write_json(run.path / "summary.json", {**run.summary, "complete": run.complete, "format_version": FORMAT_VERSION})
+    output.restore("curves.npz", buffer.getvalue())
+    summary = {**run.summary, "complete": run.complete, "format_version": FORMAT_VERSION}
+    output.restore("summary.json", json_text(summary))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import json
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,32 @@ from robusteval.errors import InputError
 from robusteval.models.fingerprints import same_fingerprint
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import Manifest, read_manifest, read_records
+from robusteval.runs.outputs import Output
 
-_RESULT_NAMES = ("summary.json", "records.csv", "report.html", "examples", "originals", "masks", "batches")
+OWN_NAMES = (
+    *("summary.json", "records.csv", "curves.npz", "survival.json"),
+    *("batches", "originals", "examples", "closest", "reference", "masks"),
+    *("findings", "journal", "traffic", "witnesses"),
+)
+"""What a run keeps beside its run.json, and must be free to write. The files in its subfolders go by their numbers."""
+
+
+def check_writable(output: Output, pages: Iterable[str]) -> None:
+    """Before any work. A run that is resumed leaves its config.yaml as it is."""
+    folder = output.folder
+    if (folder / "run.json").exists():
+        read_manifest(folder)
+    elif taken := [name for name in OWN_NAMES if os.path.lexists(folder / name)]:
+        raise InputError(f"{folder} is not a run folder, but it holds {taken[0]}. Choose an empty or new folder.")
+    else:
+        output.check("config.yaml", "run.json")
+    output.check_not_read(*OWN_NAMES)
+    output.check(*pages)
 
 
 def check_resumable(folder: Path, wanted: Manifest) -> bool:
     """True if the folder holds this run, False if it holds nothing worth keeping; otherwise it is refused."""
     if not (folder / "run.json").exists():
-        if taken := [name for name in _RESULT_NAMES if (folder / name).exists()]:
-            raise InputError(f"{folder} is not a run folder, but it holds {taken[0]}. Choose an empty or new folder.")
         return False
     stored = read_manifest(folder)
     changes = list(differences(stored, wanted))

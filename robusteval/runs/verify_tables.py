@@ -14,8 +14,9 @@ import numpy as np
 
 from robusteval.core.textfiles import TextFile
 from robusteval.errors import InputError
-from robusteval.runs.files import read_json, write_atomically
+from robusteval.runs.files import read_json
 from robusteval.runs.folder import COLUMNS, Run, records_csv
+from robusteval.runs.outputs import Output
 from robusteval.verdict.records import curves
 
 MAX_RECORDS_BYTES = 2**32
@@ -40,13 +41,16 @@ def table_faults(run: Run) -> Iterator[str]:
         yield "curves.npz differs from the recorded curves."
 
 
-def restore_records(run: Run) -> None:
-    """Write a finished run's records.csv again, unless it holds and someone has added columns to it."""
+def is_annotated(run: Run) -> bool:
+    """Its records.csv holds, and someone has added columns to it."""
     with contextlib.suppress(InputError, csv.Error):
-        if set(_saved_rows(run)[0]) - {*COLUMNS, ""} and not _records_fault(run, is_first_format=True):
-            return
-    if run.complete:
-        write_atomically(run.path / "records.csv", records_csv(run.records))
+        return bool(set(_saved_rows(run)[0]) - {*COLUMNS, ""}) and not _records_fault(run, is_first_format=True)
+    return False
+
+
+def restore_records(run: Run) -> None:
+    if run.complete and not is_annotated(run):
+        Output(run.path, "run").restore("records.csv", records_csv(run.records))
 
 
 def _saved_rows(run: Run) -> tuple[list[str], list[dict[str, str]]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import functools
 import os
 import re
 from collections import Counter, defaultdict
@@ -77,6 +78,8 @@ class Listing:
             seen = len(folders)
             folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN))
             self._hidden += seen - len(folders)
+            # An --out below the images must not add to them. It is not counted, so that the note stays the same.
+            folders[:] = [name for name in folders if not _holds_only_output(os.path.join(parent, name))]
             base = "" if relative(parent) == "." else f"{relative(parent)}/"
             for name in sorted(files):
                 if name.startswith("."):
@@ -126,6 +129,13 @@ class Listing:
         found = "; ".join(self.lost() + self.ignored(()))
         usual = f"Pictures end in {', '.join(sorted(EXTENSIONS))}. Check the path."
         return f"{self.folder} holds no pictures{f', only {found}' if found else ''}. {remedy or usual}"
+
+
+def _holds_only_output(folder: str) -> bool:
+    """A run's or a comparison's folder."""
+    has = functools.partial(os.path.join, folder)
+    is_run = os.path.isfile(has("run.json")) and os.path.isfile(has("curves.npz"))
+    return is_run or (os.path.isfile(has("comparison.json")) and os.path.isfile(has("table.tex")))
 
 
 def _stem(name: str) -> str:
