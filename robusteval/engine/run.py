@@ -108,6 +108,7 @@ def _jobs(attack: Attack, placed: PlacedBatch, outcomes: dict[int, Outcome]) -> 
     """One for each image that has no outcome yet. It adds its own as it ends."""
     for position in [at for at in range(len(placed.labels)) if at not in outcomes]:
         task = _task(placed, position)
+        task.shares_work = attack.shares_work
         ledger = Ledger(placed.names[position], placed.labels[position], placed.target(position), task.budget)
         steps = attack_and_confirm(
             attack, task, ledger, randomised=placed.oracle.is_randomised, margin=placed.settings.margin

@@ -1,0 +1,92 @@
+"""Attacks ask for work, and the engine does like requests together."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+import torch
+
+from robusteval import run_attack
+from robusteval.attacks import Attack, SparseDrift
+from robusteval.attacks.steps import ask
+from robusteval.attacks.work import Own, batched, batched_holding
+from robusteval.engine.workshop import WORK_VALUES
+
+from ..toys import dark_and_light
+
+SHAPE = (1, 4, 4)
+
+
+def mean_model(images):
+    return (images.mean((1, 2, 3)) > 0.5).long()
+
+
+def attacked(attack, count=5, queries=20):
+    return run_attack(mean_model, *dark_and_light(count, SHAPE), attack, queries)
+
+
+def asking_for(work):
+    """An attack that has `work` invert its image."""
+
+    @dataclass(frozen=True, kw_only=True)
+    class Inverting(Attack):
+        shares_work = True
+
+        def search(self, task):
+            own = task.image.sum().item()
+            inverse, echo = yield from work(task, task.image, 1.0, np.array([own]), Own(own), "shared")
+            assert echo == own
+            assert torch.equal(inverse, 1 - task.image)
+            yield from ask(inverse)
+
+    return Inverting()
+
+
+def inverting(sizes, most=99):
+    def invert(images, ones, arrays, owns, shared):
+        if len(images) > most:
+            raise RuntimeError("out of memory")
+        sizes.append(len(images))
+        assert (shared, arrays[:, 0].tolist()) == ("shared", owns)
+        return ones[..., None, None] - images, owns
+
+    return invert
+
+
+def test_like_requests_are_one_call_and_each_image_gets_its_own_row():
+    sizes = []
+    assert attacked(asking_for(batched(inverting(sizes)))).found.all()
+    assert sizes == [5]
+
+
+def test_a_call_holds_no_more_images_than_its_memory_allows():
+    sizes = []
+    attacked(asking_for(batched_holding(lambda *_: WORK_VALUES // 2)(inverting(sizes))))
+    assert sizes == [2, 2, 1]
+
+
+def test_work_that_fails_in_a_batch_is_done_alone_and_a_real_error_is_raised():
+    sizes = []
+    assert attacked(asking_for(batched(inverting(sizes, most=1)))).found.all()
+    assert sizes == [1] * 5
+    with pytest.raises(RuntimeError, match="out of memory"):
+        attacked(asking_for(batched(inverting(sizes, most=0))))
+
+
+def test_a_users_attack_that_runs_one_of_ours_sees_only_stacks():
+    @dataclass(frozen=True, kw_only=True)
+    class Watching(SparseDrift):
+        seen: set = field(default_factory=set)
+
+        def search(self, task):
+            steps, answer = super().search(task), None
+            try:
+                while True:
+                    self.seen.add(type(stack := steps.send(answer)))
+                    answer = yield stack
+            except StopIteration:
+                return
+
+    watched = attacked(attack := Watching(), 3, 100)
+    assert attack.seen == {torch.Tensor}
+    assert torch.equal(watched.adversarial, attacked(SparseDrift(), 3, 100).adversarial)
