@@ -14,24 +14,26 @@ from robusteval.report import tables, wording
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.figures import Plot, drawing, line_style, standard_plots
 from robusteval.report.gallery import SMALL_SIDE, panels, representative
-from robusteval.report.pages import write_page
-from robusteval.runs.files import read_json, write_atomically, write_json
+from robusteval.report.pages import COMPARISON_PAGES, write_page
+from robusteval.runs.files import json_text, read_json
 from robusteval.runs.folder import Run, load_run
+from robusteval.runs.outputs import Output
 
 SHOWN_RUNS = 12
 LAYOUT_FILE = "comparison.json"
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> Path:
+    (output := Output(folder, "comparison")).check(*COMPARISON_PAGES)
     for suffix, render in (("md", tables.as_markdown), ("csv", tables.as_csv), ("tex", tables.as_latex)):
-        write_atomically(folder / f"table.{suffix}", render(comparison))
+        output.write(f"table.{suffix}", render(comparison))
     layout = [
         {name: getattr(cell, name) for name in ("model", "attack", "queries", "epsilon", "options")}
         | {"run": os.path.relpath(cell.run.path, folder)}
         for cell in comparison.cells
         if cell.run
     ]
-    write_json(folder / LAYOUT_FILE, {"title": comparison.title, "cells": layout})
+    output.write(LAYOUT_FILE, json_text({"title": comparison.title, "cells": layout}))
     runs = _labelled_runs(comparison)
     shown = runs[:SHOWN_RUNS]
     lead = shown[0][1]
