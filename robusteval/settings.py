@@ -18,7 +18,7 @@ from robusteval.errors import InputError, choices
 QUANTIZE_MODES = ("auto", "off", "queries")
 ACCELERATE_MODES = ("auto", "on", "off", "compile")
 WHITE_BOX = "white-box"
-WHITE_BOX_NORMS = ("l2", "linf")
+WHITE_BOX_NORMS = ("l2", "linf", "l0")
 WHITE_BOX_OPTIONS = ("steps", "classes", "restarts")
 
 

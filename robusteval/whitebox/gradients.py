@@ -11,6 +11,10 @@ from robusteval.engine.oracle import Oracle, is_out_of_memory
 from robusteval.errors import InputError
 
 
+class NoGradientError(InputError):
+    """A search that can do without gradients goes on."""
+
+
 def input_gradient(oracle: Oracle, images: Tensor, objective: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
     """The scores, and the gradient of `objective(scores)`. It works under `trainer.test`'s inference mode too."""
     with torch.inference_mode(False), torch.enable_grad():
@@ -36,7 +40,7 @@ def input_gradient(oracle: Oracle, images: Tensor, objective: Callable[[Tensor],
 
 
 def _no_gradient_error(cause: Exception | None = None) -> InputError:
-    return InputError(
+    return NoGradientError(
         "A gradient attack needs a differentiable torch model that returns logits, and this one gives no "
         "gradient. Use a hard-label attack; or, if the model was built in inference mode, build it outside "
         "and use Trainer(inference_mode=False)." + (f" The attempt ended with: {cause}" if cause else "")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +12,17 @@ from torch import Tensor
 
 from robusteval.core.answers import ABSTAINED, Model
 from robusteval.core.batch import Batch, checked_batch
+from robusteval.core.checks import check_count
 from robusteval.core.facts import ModelFacts, facts_of
 from robusteval.core.pixels import is_large
 from robusteval.engine.batch import PlacedBatch, with_notes
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
 from robusteval.engine.targets import listed_targets, target_setting
+from robusteval.errors import InputError
 from robusteval.settings import WHITE_BOX, Settings, checked_settings
 from robusteval.whitebox.descent import Descent
+from robusteval.whitebox.l0.search import fewest_pixels
 
 STEPS, CLASSES = 100, 4
 RESTARTS, LARGE_IMAGE_RESTARTS, RESTART_CLASSES = 10, 2, 9
@@ -42,10 +47,13 @@ def run_reference(
     restarts: int | None = None,
     starts: Any = None,
     mask: Any = None,
+    enough: int = 1,
 ) -> AttackResult:
     """Descend towards each of the `classes` likeliest wrong classes for `steps` steps, and keep the closest example.
 
     Then refine `starts`, and begin again from noise, up to `restarts` times: by default 10, or 2 past 64×64.
+    In L0 it finds the fewest pixel locations, by gradients and then by scores alone, whose effort `restarts` sets.
+    There an image is left once `enough` pixels fool it: that saves time if you only ask who survives so many.
     The other arguments are those of `run_attack`. Examples are floats, and no queries are counted.
     """
     options = {"steps": steps, "classes": classes} | ({} if restarts is None else {"restarts": restarts})
@@ -56,11 +64,14 @@ def run_reference(
     settings = checked_settings(
         attack=WHITE_BOX, attack_options=options, norm=norm, targets=target_setting(targets), seed=seed
     )
-    return with_notes(lambda: reference_batch(facts, batch, settings), facts)
+    check_count(enough, "enough")
+    if enough > 1 and settings.norm != "l0":
+        raise InputError("`enough` counts pixels. Give norm='l0', or leave it out.")
+    return with_notes(lambda: reference_batch(facts, batch, settings, enough=enough), facts)
 
 
 def reference_batch(
-    model: Model | ModelFacts, given: Batch, settings: Settings, *, only_starts: bool = False
+    model: Model | ModelFacts, given: Batch, settings: Settings, *, only_starts: bool = False, enough: int = 1
 ) -> AttackResult:
     """Beside a hard-label attack, the reference runs with its default options."""
     restarts = LARGE_IMAGE_RESTARTS if is_large(given.images.shape) else RESTARTS
@@ -71,23 +82,24 @@ def reference_batch(
     batch = PlacedBatch(model, given, dataclasses.replace(settings, quantize="off"))
     oracle = batch.oracle
     rows = default_rows(batch.originals.shape[1:].numel(), oracle.device)
+    search: Callable[..., Tensor] = partial(fewest_pixels, enough=enough) if settings.norm == "l0" else _closest
     with oracle.ready():
         outcomes = batch.classify(rows)
         open_positions = [at for at in range(len(batch.labels)) if at not in outcomes]
         for start in range(0, len(open_positions), rows):
             group = open_positions[start : start + rows]
-            deltas = _closest(batch, group, **options)
+            deltas = search(batch, group, **options)
             outcomes |= {at: _confirmed(batch, at, delta) for at, delta in zip(group, deltas, strict=True)}
         return batch.result(outcomes, [])
 
 
 def _confirmed(batch: PlacedBatch, at: int, delta: Tensor) -> Outcome:
-    for margin in MARGINS:
+    for margin in (1.0, *MARGINS) if batch.settings.norm == "l0" else MARGINS:
         example = (batch.originals[at] + margin * delta).clamp(0, 1)
         (label,) = batch.oracle.predict(example[None], [batch.names[at]], 1)
         if label == batch.target(at) if batch.targeted else label not in (batch.labels[at], ABSTAINED):
             return Outcome(FOUND, example=example, example_label=label, free_queries=2)
-    return Outcome(NOT_FOUND, f"The gradients led to no example for image {batch.names[at]}.")
+    return Outcome(NOT_FOUND, f"The reference found no example for image {batch.names[at]}.")
 
 
 def _closest(batch: PlacedBatch, group: list[int], steps: int, classes: int, restarts: int) -> Tensor:

@@ -1,0 +1,1 @@
+"""The reference in L0, and training examples of a few pixels."""
