@@ -42,6 +42,7 @@ class Seen:
     headers: dict
     images: np.ndarray
     at: float
+    body: bytes
 
 
 class Service(ThreadingHTTPServer):
@@ -53,6 +54,7 @@ class Service(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.protocol, self.model, self.meddle = protocol, model, meddle
         self.binary, self.shape, self.datatype = binary, list(shape), datatype
+        self.config = None
         self.version, self.latency, self.names = "1", 0, NAMES
         self.root = f"http://127.0.0.1:{self.server_port}"
         self.url = self.root + PATHS[protocol]
@@ -99,7 +101,10 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
         if self.path == "/v2":
-            self.reply({"name": "loopback", "version": "1", "extensions": ["binary_tensor_data"] * server.binary})
+            extensions = ["binary_tensor_data"] * server.binary + ["model_configuration"] * bool(server.config)
+            self.reply({"name": "loopback", "version": "1", "extensions": extensions})
+        elif self.path == PATHS["oip"] + "/config" and server.config:
+            self.reply(server.config)
         elif self.path == PATHS["oip"]:
             inputs = [{"name": "image", "datatype": server.datatype, "shape": server.shape}]
             self.reply({"name": "toy", "platform": "", "inputs": inputs, "outputs": []})
@@ -115,7 +120,7 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply({"error": "no such model"}, 404)
         images, answer = getattr(self, server.protocol.replace("-", "_"))(body)
         with server.lock:
-            server.seen.append(Seen(self.path, self.headers, images, began))
+            server.seen.append(Seen(self.path, self.headers, images, began, body))
             server.busy += 1
             server.busiest = max(server.busiest, server.busy)
         found = server.model(images)
@@ -132,14 +137,19 @@ class Handler(BaseHTTPRequestHandler):
         assert all(size in (-1, sent) for size, sent in zip(server.shape, tensor["shape"], strict=True))
         if server.binary:
             assert "data" not in tensor and tensor["parameters"]["binary_data_size"] == len(body) - length
-            values = np.frombuffer(body[length:], TYPES[server.datatype])
+        if server.datatype == "BYTES":
+            files = byte_strings(body[length:]) if server.binary else map(base64.b64decode, tensor["data"])
+            images = np.stack([decoded(file) for file in files])
+            assert len(images) == np.prod(tensor["shape"])
         else:
-            values = np.array(tensor["data"], TYPES[server.datatype])
-        images = values.reshape(tensor["shape"]).astype(np.float32) / (255 if server.datatype == "UINT8" else 1)
-        images = images.transpose(0, 3, 1, 2) if server.shape[-1] == 3 else images
+            kind = TYPES[server.datatype]
+            values = np.frombuffer(body[length:], kind) if server.binary else np.array(tensor["data"], kind)
+            images = values.reshape(tensor["shape"]).astype(np.float32) / (255 if server.datatype == "UINT8" else 1)
+            images = np.moveaxis(images, -1, -3) if server.shape[-1] == 3 else images
 
         def answer(found):
-            output = {"name": "scores", "datatype": "FP64", "shape": found.shape}
+            is_batched = len(server.shape) != 3 and server.shape != [1]
+            output = {"name": "scores", "datatype": "FP64", "shape": found.shape if is_batched else found.shape[1:]}
             head = {"model_name": "toy", "model_version": server.version, "outputs": [output]}
             if not request.get("parameters", {}).get("binary_data_output"):
                 output["data"] = found.ravel().tolist()
@@ -174,6 +184,12 @@ class Handler(BaseHTTPRequestHandler):
 def decoded(file):
     levels = np.atleast_3d(np.array(Image.open(io.BytesIO(file), formats=["PNG"])))
     return levels.transpose(2, 0, 1).astype(np.float32) / 255
+
+
+def byte_strings(binary):
+    stream = io.BytesIO(binary)
+    while length := stream.read(4):
+        yield stream.read(*struct.unpack("<I", length))
 
 
 def free_ports(count):

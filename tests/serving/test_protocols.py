@@ -11,11 +11,12 @@ from robusteval import InputError, load_model, load_run
 from robusteval.cli import main
 
 from ..toys import ROOT
-from .numpy_model import NAMES, SHAPE
+from .numpy_model import NAMES, SHAPE, scores
 from .servers import Service, free_ports, listening
 from .toy import attacked, command, local, same_result, served, toy_images
 
 HERE = Path(__file__).parent
+IMAGE = {"name": "image", "datatype": "FP32", "shape": [1, *SHAPE]}
 
 
 @pytest.fixture
@@ -50,7 +51,15 @@ def test_a_real_mlserver_gives_the_local_records(mlserver, no_plots, capsys):
         ("oip", {"shape": (8, *SHAPE), "datatype": "FP64"}, {}, "auto"),
         ("oip", {"shape": SHAPE}, {}, "auto"),
         ("oip", {"shape": (-1, 60)}, {}, "auto"),
+        ("oip", {"shape": (-1, -1, 3)}, {}, "auto"),
+        ("oip", {"shape": (-1,), "datatype": "BYTES"}, {}, "queries"),
+        ("oip", {"shape": (1,), "datatype": "BYTES"}, {}, "queries"),
+        ("oip", {"shape": (-1, 1), "datatype": "BYTES", "binary": True}, {}, "queries"),
+        ("oip", {}, {"body": {"inputs": [IMAGE | {"data": ["$pixels"]}]}}, "auto"),
         ("tf-serving", {}, {}, "auto"),
+        ("tf-serving", {}, {"body": {"instances": [{"b64": "$base64"}]}}, "queries"),
+        ("tf-serving", {}, {"body": {"instances": ["$pixels"]}, "label": "predictions.0"}, "auto"),
+        ("mlflow", {}, {"body": {"inputs": ["$pixels"]}}, "auto"),
         ("tf-serving", {}, {"datatype": "BYTES"}, "queries"),
         ("mlflow", {}, {}, "auto"),
         ("png", {}, {}, "queries"),
@@ -75,6 +84,11 @@ def tensor(data, shape, datatype="FP32", name="y"):
     return {"name": name, "datatype": datatype, "shape": shape, "data": data}
 
 
+TOP_IDS = tensor([2, 0], [1, 2], "INT64", "classes")
+COLUMNS = {"features": [[9.5, 0, 0, 0]] * 2, "logits": [[0, 0.5, 2]] * 2}
+VERTEX = {"ids": ["8472", "1193"], "displayNames": ["ant", "cat"], "confidences": [0.2, 0.7]}
+
+
 @pytest.mark.parametrize(
     ("content", "options"),
     [
@@ -87,6 +101,40 @@ def tensor(data, shape, datatype="FP32", name="y"):
         ({"label": 2, "score": 7.5}, {}),
         ({"result": [{"id": 2}, {"id": 0}], "error": None}, {"label": "result.0.id"}),
         ([0.1, 0.2, 0.7], {}),
+        ([12, 43, 200], {}),
+        ([0, 0, 1], {"classes": None}),
+        ({"votes": [1, 0, 2]}, {}),
+        ([1, 0, 2], {"scores": True}),
+        ({"class_id": 2, "confidence": 0.9}, {}),
+        ({"id": 0, "predictedClass": "cat", "size": [9, 4, 5]}, {}),
+        ({"class_id": "n02124075", "class_name": "cat"}, {"classes": ["a", "b", "n02124075 cat"]}),
+        ({"class_index": 3, "class_name": "cat"}, {}),
+        ({"class_index": 2, "class_name": "cat"}, {"classes": None}),
+        ({"label": 0.1, "box": 0.2, "score": 0.7}, {"classes": ["label", "box", "score"]}),
+        ({"probabilities": {"ant": 0.1, "cat": 0.9}, "file": "image.png"}, {}),
+        ({"success": True, "predictions": [{"label": "cat", "probability": 0.9}]}, {}),
+        ({"result": {"top.1": {"id": 2}}}, {"label": "result.top.1.id"}),
+        ({"result": [{"id": 2}]}, {"label": "$.result[0].id"}),
+        ({"classes": [2, 0, 1], "scores": [0.7, 0.2, 0.1]}, {}),
+        ({"classes": [2, 0, 1], "scores": [0.7, 0.2, 0.1]}, {"label": "scores"}),
+        ({"classes": [0, 1, 2], "scores": [0.1, 0.2, 0.7]}, {"label": "classes"}),
+        ({"top5_ids": [[1.0, 2.0]], "top5_probs": [[0.2, 0.7]]}, {"classes": None}),
+        ({"indices": [2, 0], "values": [9.5, 1.5]}, {}),
+        ({"label": ["cat"], "score": [0.7]}, {}),
+        ([{"id": 0, "score": "2.5%"}, {"id": 2, "score": "97.5%"}], {}),
+        ([{"animal": "ant", "prob": 0.1}, {"animal": "cat", "prob": 0.9}], {"label": "animal"}),
+        ([[0, 0.2], [2, 0.7]], {}),
+        ([["n1", "cat", 0.7], ["n2", "ant", 0.2]], {}),
+        (["cat", 0.7], {}),
+        ([2, 0, 1], {"label": 0}),
+        ({"predictions": [VERTEX]}, {"protocol": "tf-serving"}),
+        ({"predictions": COLUMNS}, {"protocol": "mlflow", "rows": 2}),
+        ({"predictions": COLUMNS}, {"protocol": "mlflow", "rows": 2, "label": "logits"}),
+        ({"predictions": COLUMNS}, {"protocol": "mlflow", "rows": 2, "label": "predictions.logits"}),
+        ({"predictions": {"ids": [[2, 0]], "scores": [[0.7, 0.2]]}}, {"protocol": "mlflow"}),
+        ({"outputs": [tensor([0.7, 0.2], [1, 2], name="scores"), TOP_IDS]}, {"protocol": "oip"}),
+        ({"outputs": [tensor([0.7, 0.2], [1, 2], name="scores"), TOP_IDS]}, {"protocol": "oip", "label": "scores"}),
+        ({"outputs": [TOP_IDS]}, {"protocol": "oip", "label": "classes.0"}),
         ("0", {"classes": ["1", "2", "0"]}),
         ([[0.1, 0.2, 0.7]], {"protocol": "mlflow"}),
         ({"predictions": [{"0": 0.1, "1": 0.2, "2": 0.7}]}, {"protocol": "mlflow"}),
@@ -97,7 +145,7 @@ def tensor(data, shape, datatype="FP32", name="y"):
     ],
 )
 def test_the_usual_replies_are_read(content, options):
-    assert answered(content, **options) == [2]
+    assert answered(content, **options) == [2] * options.get("rows", 1)
 
 
 @pytest.mark.parametrize(
@@ -110,6 +158,16 @@ def test_the_usual_replies_are_read(content, options):
         ({"error": "overloaded", "label": 0}, {}, "reports an error"),
         ({"code": 2}, {}, "name the label"),
         ({"code": 2, "message": "bad"}, {}, "name the label"),
+        ({"success": False, "label": 0}, {}, "reports an error"),
+        ({"id": 2, "confidence": 0.9}, {}, "name the label"),
+        ([2, 0, 1], {}, "may be the best classes"),
+        ([281.0, 285.0], {"classes": None}, "may be the best classes"),
+        ({"classes": [2, 0, 1], "box": [0, 0, 4, 5]}, {}, "may be the best classes"),
+        ({"outputs": [TOP_IDS]}, {"protocol": "oip"}, "may be the best classes"),
+        ([2, 0.7], {"classes": None}, "a class and its score"),
+        (["cat", "ant"], {}, "several names"),
+        ({"classes": [], "scores": []}, {}, "lists no class"),
+        ("cat, ant", {}, "no known class"),
         ({"label": None}, {}, "neither scores"),
         (True, {}, "neither scores"),
         (b'{"cat": NaN, "bee": 0.1}', {}, "no number"),
@@ -125,6 +183,62 @@ def test_the_usual_replies_are_read(content, options):
 def test_nothing_else_is_read_as_a_label(content, options, cause):
     with pytest.raises(InputError, match=cause):
         answered(content, **options)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_scores_that_are_always_sorted_are_refused_before_any_query(sign, no_plots, capsys):
+    with Service("mlflow", lambda images: sign * np.sort(sign * scores(images))) as service:
+        assert main(command(service.url, "run", 32)) == 2
+        assert "always sorted" in capsys.readouterr().err and service.rows == 32
+        assert served(service, scores=True)(toy_images(40)[0]).shape == (40, 3)
+
+
+def test_scores_may_descend_for_many_images_of_the_first_class():
+    images = toy_images(400)[0]
+    descend = (local(images).diff() < 0).all(1)
+    with Service("mlflow") as service:
+        model = served(service)
+        for part in (images[descend][:20], images[~descend][:1], images[descend]):
+            assert torch.equal(model(part), local(part))
+    assert descend.sum() > 40
+
+
+def test_stock_spellings_of_imagenets_classes_are_matched():
+    from timm.data import ImageNetInfo
+
+    synonyms = list(ImageNetInfo().label_descriptions())
+    for names, homonyms in (
+        (synonyms, {134: 517}),
+        ([name.partition(",")[0].replace(" ", "_") for name in synonyms], {134: 517, 639: 638}),
+    ):
+        found = answered({"predictions": names}, "mlflow", 1000, "imagenet", batch=1000)
+        assert found == [homonyms.get(index, index) for index in range(1000)]
+
+
+def test_any_status_of_success_is_read():
+    with Service("png", meddle=lambda handler, _: handler.reply({"label": 2}, 201)) as service:
+        assert served(service)(toy_images(1)[0]).tolist() == [2]
+
+
+@pytest.mark.parametrize("config", [{"max_batch_size": 4}, None])
+def test_tritons_batch_limit_is_read_or_found(config):
+    def meddle(handler, images):
+        return len(images) > 4 and handler.reply({"error": "inference request batch-size must be <= 4"}, 400)
+
+    with Service("oip", meddle=meddle) as service:
+        service.config = config
+        assert same_result(attacked(served(service, concurrency=1), 16, 20), attacked(local, 16, 20))
+    assert [len(seen.images) for seen in service.seen if len(seen.images) > 4] == ([] if config else [16, 8])
+
+
+def test_a_refusal_that_halving_does_not_cure_is_reported_as_it_came():
+    with Service("oip", meddle=lambda handler, _: handler.reply({"error": "wrong shape"}, 400)) as service:
+        model, images = served(service), toy_images(8)[0]
+        with pytest.raises(InputError, match="wrong shape"):
+            model(images)
+        service.meddle = None
+        model(images)
+    assert [len(seen.images) for seen in service.seen] == [8, 4, 2, 1, 8]
 
 
 def test_scores_that_shrink_are_refused():

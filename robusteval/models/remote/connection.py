@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import email.utils
 import json
 import math
 import random
+import re
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +20,7 @@ import httpx
 import tenacity
 
 from robusteval.errors import InputError
-from robusteval.models.remote.credentials import Credentials
+from robusteval.models.remote.credentials import Credentials, token_in
 from robusteval.models.remote.options import Options, is_loopback
 from robusteval.notes import warn
 
@@ -26,14 +28,17 @@ RETRIED_STATUSES = (408, 429, 500, 502, 503, 504)
 LONGEST_BACKOFF = 30
 LONGEST_RETRY_AFTER = 600
 RETRIES_IN_DOUBT = 3
+RENEWALS = 4
 QUOTED_CHARACTERS = 300
+# TorchServe answers an expired token with status 400.
+_ABOUT_CREDENTIALS = re.compile(rb"authori[sz]|authentic|expired|api.?key", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Request:
     url: str
-    body: bytes | None = None
-    """None makes it a GET."""
+    body: bytes | Callable[[str], bytes] | None = None
+    """None makes it a GET. A function is given the token, which may be another at each try."""
     headers: Mapping[str, str] = field(default_factory=dict)
     rows: int = 0
 
@@ -44,6 +49,7 @@ class Reply:
     """The JSON, or the text where it is none."""
     binary: bytes
     """What follows the JSON, with the Open Inference Protocol's binary tensors."""
+    headers: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -60,6 +66,15 @@ class Refused(InputError):
     def __init__(self, message: str, status: int) -> None:
         super().__init__(message)
         self.status = status
+
+    @property
+    def may_be_about_size(self) -> bool:
+        """Triton refuses too large a batch with 400, and FastAPI with 422."""
+        return self.status in (400, 413, 422) and not isinstance(self, _Unauthorised)
+
+
+class _Unauthorised(Refused):
+    pass
 
 
 class _Passing(Exception):
@@ -80,7 +95,7 @@ class Connection:
         limits = httpx.Limits(max_connections=None, max_keepalive_connections=options.concurrency)
         self._client = httpx.Client(
             # A compressed reply could unpack to any size.
-            headers={"user-agent": "robusteval", "accept-encoding": "identity", **self._credentials.headers},
+            headers={"user-agent": "robusteval", "accept-encoding": "identity"},
             params=options.parameters,
             timeout=options.timeout,
             follow_redirects=False,
@@ -93,6 +108,10 @@ class Connection:
         self._lock, self._giving_up = threading.Lock(), threading.Event()
         self._not_before = 0.0
         self._answered = False
+
+    @property
+    def token(self) -> str:
+        return token_in(self._credentials.headers)
 
     def hidden(self, text: str) -> str:
         return self._credentials.hidden(text)
@@ -113,6 +132,19 @@ class Connection:
             self._giving_up.clear()
 
     def send(self, request: Request) -> Reply:
+        for renewal in range(RENEWALS * self._credentials.can_renew):
+            used = self._credentials.headers
+            try:
+                return self._send(request, used)
+            except _Unauthorised:
+                # The first wait is none. The later ones give whatever rewrites the token some time.
+                self._sleep(min(LONGEST_BACKOFF, self._options.backoff * (4**renewal - 1)) * self._answered)
+                self._credentials.renew(used)
+        return self._send(request, self._credentials.headers)
+
+    def _send(self, request: Request, credentials: Mapping[str, str]) -> Reply:
+        body = request.body(token_in(credentials)) if callable(request.body) else request.body
+        request = dataclasses.replace(request, body=body, headers={**credentials, **request.headers})
         retrying = tenacity.Retrying(
             retry=tenacity.retry_if_exception_type(_Passing),
             stop=self._has_tried_enough,
@@ -168,8 +200,9 @@ class Connection:
     def _exchange(self, request: Request) -> tuple[httpx.Response, bytes]:
         method, body = "GET" if request.body is None else "POST", bytearray()
         deadline, limit = time.monotonic() + self._options.timeout, self._options.max_reply_mb
+        content: Any = request.body
         try:
-            with self._client.stream(method, request.url, content=request.body, headers=request.headers) as response:
+            with self._client.stream(method, request.url, content=content, headers=request.headers) as response:
                 for piece in response.iter_raw():
                     body += piece
                     if len(body) > limit * 1e6:
@@ -185,7 +218,7 @@ class Connection:
         return response, bytes(body)
 
     def _reply(self, response: httpx.Response, body: bytes) -> Reply:
-        if (status := response.status_code) == 200:
+        if 200 <= (status := response.status_code) < 300 and status != 204:
             return _parsed(response, body)
         said = f"status {status} ({self.quoted(body)})"
         if status in RETRIED_STATUSES:
@@ -194,8 +227,13 @@ class Connection:
         if 300 <= status < 400:
             where = self.quoted(response.headers.get("location", "").partition("?")[0])
             remedy = f"Redirects are not followed. If {where} is your service, give that address."
-        elif status in (401, 403):
-            remedy = f"Set or renew {' or '.join(self._credentials.variables)} in the environment."
+        elif status in (401, 403) or (status == 400 and _ABOUT_CREDENTIALS.search(body)):
+            raise _Unauthorised(f"{self.url} answered with {said}. {self._credentials.remedy}", status)
+        elif status in (415, 422):
+            remedy = (
+                'Describe the request that it takes in the model\'s arguments: `body` is {"image": "$base64"} for '
+                'JSON, or {"file": "$file"} for a form, with the service\'s own names.'
+            )
         elif status == 413:
             remedy = "Even one image is too large for it. Raise the service's limit."
         else:
@@ -232,8 +270,8 @@ def _parsed(response: httpx.Response, body: bytes) -> Reply:
     if text and not text.startswith(("{", "[", '"', "<")) and not measured:
         raise _Passing("a bare label without a Content-Length, which may have been cut off")
     try:
-        return Reply(json.loads(text), body[end:])
+        return Reply(json.loads(text), body[end:], response.headers)
     except (ValueError, RecursionError):
         if not text or text.startswith(("{", "[", '"')):
             raise _Passing("an empty or cut-off reply") from None
-        return Reply(text, b"")
+        return Reply(text, b"", response.headers)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import math
@@ -21,11 +22,16 @@ from robusteval.core.conventions import Conventions
 from robusteval.core.facts import Remote
 from robusteval.core.pixels import LEVELS
 from robusteval.errors import InputError
+from robusteval.models.class_matching import ClassMatcher
+from robusteval.models.remote.bodies import SECRET, holds_image, placeholders
 from robusteval.models.remote.connection import Connection, Refused, Reply
+from robusteval.models.remote.credentials import TOKEN
 from robusteval.models.remote.open_inference import OpenInference
-from robusteval.models.remote.options import checked_options, checked_url
-from robusteval.models.remote.protocols import MLflow, OnePng, Protocol, TensorFlowServing
+from robusteval.models.remote.options import Options, checked_options, checked_url
+from robusteval.models.remote.protocols import MLflow, OnePng, OwnBody, Protocol, TensorFlowServing
 from robusteval.models.remote.replies import Outputs, Unreadable, refuse_errors
+from robusteval.models.remote.score_watch import ScoreWatch
+from robusteval.models.remote.versions import version_of
 
 PROTOCOLS: dict[str | None, type[Protocol]] = {
     "oip": OpenInference,
@@ -33,19 +39,33 @@ PROTOCOLS: dict[str | None, type[Protocol]] = {
     "mlflow": MLflow,
     "png": OnePng,
 }
+_UNMISTAKABLE = 8
 _FLOATS = {"FP16": torch.float16, "FP32": torch.float32, "FP64": torch.float64}
 
 
 class ServedNetwork(nn.Module, Remote):
     """Takes images as its `conventions` say, and returns the service's scores, labels or names, or a dict of them."""
 
-    def __init__(self, url: str, arguments: Mapping[str, Any], class_names: Sequence[str] | None = None) -> None:
+    _classes: ClassMatcher | None = None
+    _answered_rows = 0
+    """The most images that one request has been answered for."""
+
+    def __init__(
+        self,
+        url: str,
+        arguments: Mapping[str, Any],
+        class_names: Sequence[str] | None = None,
+        class_ids: Sequence[str] | None = None,
+    ) -> None:
         super().__init__()
         self.url = checked_url(url)
         self.options = checked_options(self.url, arguments)
         self._class_names = set(class_names or ())
+        if class_names:
+            self._classes = ClassMatcher(Conventions(class_names=class_names, class_ids=class_ids))
         self._connect()
-        self.protocol = PROTOCOLS[self.options.protocol](self.url, self.options)
+        self._check_token()
+        self.protocol = _protocol(self.url, self.options, self._classes)
         self.protocol.introduce(self.connection)
         self.concurrency = self.options.concurrency
         self.rows_per_request = min(self.options.batch, self.protocol.most_rows or self.options.batch)
@@ -67,10 +87,20 @@ class ServedNetwork(nn.Module, Remote):
         self.listeners: list[Callable[[], None]] = []
         """Called after each answer."""
         self._lock = threading.Lock()
+        self._watch = ScoreWatch(len(self._classes.names) if self._classes else 0, self.options.label)
+
+    def _check_token(self) -> None:
+        if SECRET in placeholders(self.options.body) and not self.connection.token:
+            raise InputError(f"`body` has {SECRET}, so set {TOKEN} in the environment.")
+        if len(token := self.connection.token) >= _UNMISTAKABLE and json.dumps(token)[1:-1] in json.dumps(
+            self.options.body
+        ):
+            raise InputError(f'`body` holds the token, which the run folder would keep. Write "{SECRET}" in its place.')
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy reads the environment for itself, so no pickle holds a credential."""
-        return {name: value for name, value in vars(self).items() if name not in ("connection", "listeners", "_lock")}
+        own = ("connection", "listeners", "_lock", "_watch")
+        return {name: value for name, value in vars(self).items() if name not in own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -114,20 +144,26 @@ class ServedNetwork(nn.Module, Remote):
         return images.round().byte().numpy()
 
     def _ask(self, images: NDArray[Any]) -> Outputs:
-        if len(images) <= self._fitting_rows:
-            try:
-                return self._read(self.connection.send(self.protocol.request(images)), len(images))
-            except Refused as refusal:
-                if refusal.status != 413 or len(images) == 1:
-                    raise
-                self._fitting_rows = min(self._fitting_rows, len(images) // 2)
-        return _joined(
-            [self._ask(part) for part in np.array_split(images, math.ceil(len(images) / self._fitting_rows))]
-        )
+        """A refused batch is halved. The smaller size is kept only if it cures the refusal."""
+        if (rows := len(images)) > (most := self._fitting_rows):
+            return _joined([self._ask(part) for part in np.array_split(images, math.ceil(rows / most))])
+        try:
+            reply = self.connection.send(self.protocol.request(images))
+        except Refused as refusal:
+            is_new_size = rows > self._answered_rows or refusal.status == 413
+            if rows == 1 or not (refusal.may_be_about_size and is_new_size):
+                raise
+        else:
+            self._answered_rows = max(self._answered_rows, rows)
+            return self._read(reply, rows)
+        first = self._ask(images[: rows // 2])
+        with self._lock:
+            self._fitting_rows = min(self._fitting_rows, max(rows // 2, min(self._answered_rows, rows - 1)))
+        return _joined([first, self._ask(images[rows // 2 :])])
 
     def _read(self, reply: Reply, rows: int) -> Outputs:
         quoted = self.connection.quoted
-        if isinstance(reply.content, dict) and (version := reply.content.get("model_version")) not in (None, ""):
+        if version := version_of(reply):
             self.expect_version(quoted(version))
         try:
             refuse_errors(reply.content)
@@ -138,6 +174,8 @@ class ServedNetwork(nn.Module, Remote):
             self._row_shapes = self._row_shapes or shapes
             if shapes != self._row_shapes:
                 raise Unreadable(f"has answers of shape {shapes}, where earlier ones had {self._row_shapes}")
+            if not self.options.scores:
+                self._watch.check(outputs)
         except Unreadable as fault:
             raise InputError(f"The reply of {self.url} {quoted(fault)}. It said: {quoted(reply.content)}") from None
         for listener in self.listeners:
@@ -148,11 +186,20 @@ class ServedNetwork(nn.Module, Remote):
         if values.dtype.kind != "U":
             return torch.from_numpy(values)
         if values.size != len(values):  # A ranking, or all classes in their order? Only the user knows.
-            raise InputError(f"{self.url} gives several names for an image. Choose one answer with `label`.")
+            raise InputError(
+                f"{self.url} gives several names for an image. Give the path to the best as `label`, such as names.0."
+            )
         names = [self.connection.hidden(name) for name in values.ravel().tolist()]
         if all(re.fullmatch(r"-?[0-9]{1,9}", name) and name not in self._class_names for name in names):
             return torch.tensor([int(name) for name in names], device="cpu")
-        return names
+        return [(self._classes and self._classes.own_name(name)) or name for name in names]
+
+
+def _protocol(url: str, options: Options, classes: ClassMatcher | None) -> Protocol:
+    usual = PROTOCOLS.get(options.protocol, OnePng)
+    if not holds_image(options.body):
+        return usual(url, options, classes)
+    return OwnBody(url, options, usual(url, dataclasses.replace(options, datatype=None), classes))
 
 
 def _joined(parts: list[Outputs]) -> Outputs:

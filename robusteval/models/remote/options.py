@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import ipaddress
 import math
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ from urllib.parse import urlsplit
 
 from robusteval.core.checks import check_choice, check_count
 from robusteval.errors import InputError, choices
-from robusteval.models.remote.credentials import HEADERS, TOKEN
+from robusteval.models.remote.bodies import checked_body, holds_image, no_image_error
+from robusteval.models.remote.credentials import HEADERS, TOKEN, TokenSource
 
 PATHS = {
     "oip": r".*/v2/models/[^/]+(/versions/[^/]+)?(/infer)?/?",
@@ -21,6 +23,7 @@ PATHS = {
     "mlflow": r".*/invocations/?",
     "png": r".*/predictions/[^/]+(/[^/]+)?/?",
 }
+OWN_BODIES = ("json", "form")
 DATATYPES = ("FP32", "FP16", "FP64", "UINT8", "BYTES")
 MOST_CONCURRENCY = 64
 
@@ -35,7 +38,7 @@ class Options:
     datatype: str | None = None
     parameters: dict[str, Any] | None = None
 
-    credentials: str | None = dataclasses.field(default=None, compare=False)
+    credentials: str | TokenSource | None = dataclasses.field(default=None, compare=False)
     concurrency: int = dataclasses.field(default=4, compare=False)
     batch: int = dataclasses.field(default=32, compare=False)
     rate: float | None = dataclasses.field(default=None, compare=False)
@@ -43,9 +46,13 @@ class Options:
     retries: int = dataclasses.field(default=10, compare=False)
     backoff: float = dataclasses.field(default=0.1, compare=False)
     max_reply_mb: float = dataclasses.field(default=16, compare=False)
+    scores: bool = dataclasses.field(default=False, compare=False)
+    body: Any = None
 
     def deciding(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
+        """Without a `body`, the same as in the run folders from before there was one."""
+        compared = {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
+        return {name: value for name, value in compared.items() if name != "body" or value is not None}
 
 
 def is_url(source: object) -> bool:
@@ -92,7 +99,15 @@ def checked_options(url: str, arguments: Mapping[str, Any]) -> Options:
             raise InputError(f"A served model has no argument '{name}'. {choices(str(name), known)}")
     given = {name: value for name, value in arguments.items() if value is not None}
     texts: dict[str, Any] = {name: str(given[name]) for name in ("label", "input", "credentials") if name in given}
-    options = Options(**given | texts)
+    if callable(source := given.get("credentials")) or isinstance(source, os.PathLike):
+        texts["credentials"] = TokenSource(source)
+    elif isinstance(source, (Mapping, list, tuple, bytes)):
+        raise InputError(f"`credentials` is a name, a function or a Path. Put them into {TOKEN} or {HEADERS}.")
+    if isinstance(given.get("label"), (list, tuple)):
+        texts["label"] = ".".join(map(str, given["label"]))
+    options = Options(**given | texts | ({"body": checked_body(given["body"])} if "body" in given else {}))
+    if not isinstance(options.scores, bool):
+        raise InputError("`scores` must be true or false. The path to the scores in a reply is given as `label`.")
     check_count(options.concurrency, "concurrency")
     check_count(options.batch, "batch")
     check_count(options.retries, "retries", least=0)
@@ -106,18 +121,34 @@ def checked_options(url: str, arguments: Mapping[str, Any]) -> Options:
     if options.datatype is not None:
         check_choice(options.datatype, "datatype", DATATYPES)
     protocol = options.protocol or _protocol_of(url, options)
-    check_choice(protocol, "protocol", tuple(PATHS))
+    check_choice(protocol, "protocol", (*PATHS, *OWN_BODIES))
+    if not holds_image(options.body):
+        only_adds = isinstance(options.body, dict) and (protocol != "png" or options.input)
+        if protocol in OWN_BODIES or (options.body is not None and not only_adds):
+            raise no_image_error()
+    elif options.input:
+        raise InputError("`body` says where the image goes, so leave `input` out.")
+    if protocol == "form" and not isinstance(options.body, dict):
+        raise InputError("The `body` of a form must map its fields' names to their values.")
     return dataclasses.replace(options, protocol=protocol)
+
+
+def storable(arguments: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """What a run folder may keep. It has no use for the way to a token."""
+    if arguments is None:
+        return None
+    kept = {name: value for name, value in arguments.items() if name != "credentials" or isinstance(value, str)}
+    return kept | ({"body": checked_body(kept["body"])} if kept.get("body") is not None else {})
 
 
 def _protocol_of(url: str, options: Options) -> str:
     for name, pattern in PATHS.items():
         if re.fullmatch(pattern, urlsplit(url).path):
             return name
-    if options.label is not None:
+    if options.label is not None or options.body is not None:
         return "png"
     raise InputError(
         f"The path of {url} does not tell its protocol. Give one that ends in /v2/models/NAME, "
-        "/v1/models/NAME:predict, /invocations or /predictions/NAME, or set `protocol` in the model's arguments: "
-        f"{', '.join(PATHS)}."
+        "/v1/models/NAME:predict, /invocations or /predictions/NAME; or describe the request as `body` in the model's "
+        f"""arguments, as in {{"image": "$base64"}}; or set `protocol` there: {", ".join(PATHS)}."""
     )
