@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from torch import Tensor
 
 from robusteval.errors import InputError
 from robusteval.harness.ranks import gather, together
@@ -100,9 +99,11 @@ class Claim:
             files.write_tables(Run(self.folder, run.manifest, list(records.values()), complete=False))
         return records
 
-    def add(self, records: list[Record], originals: Tensor, examples: Tensor, masks: Tensor | None) -> None:
+    def add(self, outputs: dict[str, Any]) -> None:
+        """What a test step returned."""
         self._reopen()
-        files.write_batch(self.folder, records, originals, examples, masks)
+        parts = ("records", "originals", "examples", "masks", "other_examples")
+        files.write_batch(self.folder, *(outputs.get(part) for part in parts))  # type: ignore[arg-type]
         if self._journal:
             self._journal.batch_saved()
 

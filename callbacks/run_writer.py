@@ -116,9 +116,7 @@ class RunWriter(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._claims and outputs["records"]:
-            self._claims[dataloader_idx].add(
-                outputs["records"], outputs["originals"], outputs["examples"], outputs.get("masks")
-            )
+            self._claims[dataloader_idx].add(outputs)
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._claims and trainer.is_global_zero and isinstance(pl_module, RobustnessModule):

@@ -20,6 +20,7 @@ from robusteval.module import RobustnessModule
 from robusteval.report.gallery import panels, representative
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import COLUMNS, Run, class_name
+from robusteval.verdict.judge import Verdict
 from robusteval.verdict.records import Record, column, curves
 
 from .run_writer import RunWriter, model_name
@@ -28,7 +29,8 @@ from .wandb_training import picture, sparing_the_results, wandb_logger
 EXAMPLES = 24
 ARTIFACT_PARTS = (
     *("config.yaml", "run.json", "summary.json", "records.csv", "curves.npz", "report.html"),
-    *("batches", "masks", "examples", "originals", "figures", "findings", "traffic", "survival.json"),
+    *("batches", "masks", "examples", "closest", "reference", "originals", "figures", "findings", "traffic"),
+    *("survival.json", "witnesses"),
 )
 
 Example = tuple[Record, Tensor, Tensor]
@@ -142,12 +144,24 @@ def _fill(experiment: Any, prefix: str, evaluation: Evaluation, examples: Any, s
         | {f"{prefix}records": wandb.Table(list(COLUMNS), rows), f"{prefix}examples": examples}
     )
     experiment.summary.update({prefix + key: value for key, value in evaluation.summary.items()})
+    if verdict := saved.verdict if saved else evaluation.verdict:
+        _log_verdict(experiment, prefix, verdict)
     if saved:
         artifact = wandb.Artifact(f"{prefix.replace('/', '-')}run-{experiment.id}", "robusteval-run")
         for name in ARTIFACT_PARTS:
             if (path := saved.path / name).exists():
                 (artifact.add_dir if path.is_dir() else artifact.add_file)(str(path), name)
         experiment.log_artifact(artifact)
+
+
+def _log_verdict(experiment: Any, prefix: str, verdict: Verdict) -> None:
+    import wandb
+
+    experiment.summary.update({prefix + key: getattr(verdict, key) for key in ("trust", "why", "next_step")})
+    header, *classes = verdict.class_table()
+    notes = [[note.level, note.code, note.text] for note in verdict.notes]
+    tables = {"notes": wandb.Table(["level", "code", "text"], notes), "classes": wandb.Table(list(header), classes)}
+    experiment.log({prefix + name: table for name, table in tables.items()})
 
 
 def _cell(value: object) -> object:

@@ -10,13 +10,15 @@ from robusteval.errors import InputError, RobustevalWarning
 from robusteval.notes import Note
 
 if TYPE_CHECKING:
-    from robusteval.api import run_attack
+    from robusteval.api import evaluate, run_attack
     from robusteval.checking import check_model
     from robusteval.data import ImageData, load_images
     from robusteval.engine import AttackResult
     from robusteval.models import load_model
     from robusteval.module import RobustnessModule
     from robusteval.runs import load_run, verify_run
+    from robusteval.runs.export import export_run
+    from robusteval.verdict.judge import Verdict
     from robusteval.whitebox import run_reference
 
 __version__ = "0.1.0"
@@ -27,7 +29,10 @@ __all__ = [
     "Note",
     "RobustevalWarning",
     "RobustnessModule",
+    "Verdict",
     "check_model",
+    "evaluate",
+    "export_run",
     "load_images",
     "load_model",
     "load_run",
@@ -40,6 +45,9 @@ __all__ = [
 _HOMES = {
     "AttackResult": "engine",
     "run_attack": "api",
+    "evaluate": "api",
+    "Verdict": "verdict.judge",
+    "export_run": "runs.export",
     "check_model": "checking",
     "ImageData": "data",
     "load_images": "data",

@@ -40,6 +40,7 @@ MOVED = {
     "pixels": "core.pixels",
     "recipe": "harness.recipe",
     "records": "verdict.records",
+    "report.deployment": "runs.deployment",
     "report.statistics": "verdict.statistics",
     "serving": "models.remote",
     "textfiles": "core.textfiles",

@@ -1,20 +1,28 @@
-"""`run_attack`: the door above `models/`. What needs a file or the network is opened here and handed down."""
+"""`run_attack` and `evaluate`: the two calls that most Python users need."""
 
 from __future__ import annotations
 
-from typing import Any
+import inspect
+import os
+from typing import TYPE_CHECKING, Any
 
 from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.core.answers import Model
-from robusteval.core.batch import checked_batch
-from robusteval.core.facts import facts_of
-from robusteval.engine.batch import with_notes
+from robusteval.core.batch import Batch
+from robusteval.core.checks import check_count
+from robusteval.core.facts import ModelFacts
+from robusteval.engine.batch import blind_note, whole_test
 from robusteval.engine.result import AttackResult
 from robusteval.engine.scheduler import Progress
-from robusteval.engine.targets import listed_targets, target_setting
+from robusteval.errors import InputError, choices
 from robusteval.models.guides import attack_with_networks
-from robusteval.settings import checked_settings
+from robusteval.models.loading import load_model
+from robusteval.notes import collecting, tell
+from robusteval.settings import Settings
+
+if TYPE_CHECKING:
+    from robusteval.verdict.judge import Verdict
 
 
 def run_attack(
@@ -62,20 +70,79 @@ def run_attack(
         margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
         mask: Boolean, true where an image may change. It broadcasts to (N, C, H, W).
     """
-    facts = facts_of(model)
-    batch = checked_batch(
-        images, labels, indices=indices, names=names, targets=listed_targets(targets), starts=starts, mask=mask
+    chosen = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
+    chosen |= {"epsilon": epsilon, "query_batch_size": query_batch_size, "accelerate": accelerate, "margin": margin}
+    given = {"indices": indices, "names": names, "starts": starts, "mask": mask}
+
+    def search(facts: ModelFacts, batch: Batch, settings: Settings) -> AttackResult:
+        result = attack_with_networks(facts, batch, settings, pool, progress)
+        if settings.method and not settings.method.networks(shape := tuple(batch.images.shape[1:])):
+            tell(*blind_note(shape, settings.norm))
+        return result
+
+    return whole_test(search, model, images, labels, targets, given, chosen)
+
+
+def evaluate(
+    model: Model | str | os.PathLike[str],
+    images: Any,
+    labels: Any = None,
+    attack: str | Attack = "auto",
+    queries: int = 1000,
+    norm: str | None = None,
+    targets: Any = None,
+    pool: Any = None,
+    quantize: str = "auto",
+    seed: int = 0,
+    *,
+    epsilon: float | None = None,
+    count: int | None = 100,
+    out: str | os.PathLike[str] | None = None,
+    reference: bool | str = "short",
+    batch_size: int = 64,
+    indices: Any = None,
+    names: list[str] | None = None,
+    progress: bool = True,
+    **settings: Any,
+) -> Verdict:
+    """Test a model in one call, and say how far to trust the result.
+
+    Arguments that `run_attack` has too mean the same here.
+
+    Args:
+        model: A callable from images to logits or labels, or a source that `load_model` takes.
+        images: A tensor or an array, a data set, a loader, or a source that `load_images` takes, such as a folder.
+        labels: One class for each image of a tensor. Without labels, the model's own predictions stand in.
+        count: How many images to attack, with the classes taking turns. None takes all.
+        out: A run folder to write, with the examples and a report; or to resume.
+        reference: The gradient search that checks the attack: "short", "short-all", True for the full one, or False.
+        batch_size: Images attacked together.
+        progress: Show a progress bar.
+        settings: Other arguments of `RobustnessModule`, such as `mask`, `margin`, `attack_options`, `mean` and `std`.
+
+    Examples:
+        >>> verdict = evaluate("demo", "demo", count=10, queries=1000, progress=False)
+        >>> verdict.trust, verdict.summary["success_rate"]
+        ('tight', 100.0)
+    """
+    # Imported here, so that `run_attack` does not wait for Lightning.
+    from robusteval.harness.sampling import loader_across_classes
+    from robusteval.harness.testing import tested
+    from robusteval.module import RobustnessModule
+
+    check_count(batch_size, "batch_size")
+    if count is not None:
+        check_count(count, "count")
+    if unknown := set(settings) - set(known := inspect.signature(RobustnessModule).parameters):
+        raise InputError(f"`evaluate` has no argument '{min(unknown)}'. {choices(min(unknown), known)}")
+    is_source = isinstance(model, (str, os.PathLike))
+    network: Any = load_model(os.fspath(model)) if isinstance(model, (str, os.PathLike)) else model
+    module = RobustnessModule(
+        network, attack, queries, epsilon, norm, targets, quantize, seed, pool=pool, reference=reference, **settings
     )
-    settings = checked_settings(
-        attack=attack,
-        queries=queries,
-        norm=norm,
-        targets=target_setting(targets),
-        quantize=quantize,
-        seed=seed,
-        epsilon=epsilon,
-        query_batch_size=query_batch_size,
-        accelerate=accelerate,
-        margin=margin,
-    ).suited_to(facts)
-    return with_notes(lambda: attack_with_networks(facts, batch, settings, pool, progress), facts)
+    with collecting() as notes:
+        loader = loader_across_classes(
+            module.model, images, labels, count, batch_size, seed, indices=indices, names=names
+        )
+    module.notes += notes
+    return tested(module, loader, count, out, progress=progress, may_move=is_source)

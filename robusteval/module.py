@@ -23,21 +23,23 @@ from robusteval.engine.pool import as_pool
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import InputError, import_object
 from robusteval.harness import checkpoints, loops, recipe
-from robusteval.harness.evaluation import Evaluation, evaluate
+from robusteval.harness.evaluation import Evaluation
 from robusteval.harness.masks import as_masks
 from robusteval.harness.normalised import undoing
 from robusteval.harness.opening import OPENING_ROWS
 from robusteval.harness.plan import Plan
 from robusteval.models.loading import normalising
+from robusteval.notes import collecting
 from robusteval.settings import checked_settings
+from robusteval.verdict.judge import Verdict
 from robusteval.verdict.records import Record
 
 
 class RobustnessModule(LightningModule):
     """Attacks a classifier under `trainer.test`, and trains it under `trainer.fit`.
 
-    After a test, `records` holds one row per image and `summary` the logged figures. With several loaders,
-    `records_by_loader` holds the rows of each, and `records` those of the first.
+    After a test, `records` holds one row per image, `summary` the logged figures, and `verdict` says how far to
+    trust them. With several loaders, `records_by_loader` holds the rows of each, and `records` those of the first.
     """
 
     def __init__(
@@ -53,7 +55,7 @@ class RobustnessModule(LightningModule):
         *,
         pool: Any = None,
         attack_options: dict[str, Any] | None = None,
-        reference: bool = False,
+        reference: bool | str = False,
         query_batch_size: int | str | None = None,
         accelerate: str = "auto",
         learning_rate: float = 1e-3,
@@ -70,7 +72,8 @@ class RobustnessModule(LightningModule):
             targets: None, "random", one class, one class per data-set index, or "batch" for each batch's `target`.
             pool: Images to start from. By default a fixed sample of the data set.
             attack_options: Options of an attack that is given by name.
-            reference: Also run the white-box reference on each image.
+            reference: Also search with gradients: "short" for a quick search on as many images as a fifth of the
+                attack's cost allows, "short-all" for the same on each image, or True for the full one.
             learning_rate: The peak rate of `fit`'s AdamW, which follows one cycle.
             weight_decay: That of AdamW.
             mean: With `std`, the normalisation that the loaders apply. It is undone, and moved into the model.
@@ -88,7 +91,8 @@ class RobustnessModule(LightningModule):
         chosen |= {"quantize": quantize, "seed": seed, "attack_options": attack_options, "reference": reference}
         chosen |= {"query_batch_size": query_batch_size, "accelerate": accelerate, "margin": margin}
         region = self._masks and self._masks.description
-        self.settings = checked_settings(**chosen, region=region).suited_to(facts_of(self.model))
+        with collecting() as self.notes:
+            self.settings = checked_settings(**chosen, region=region).suited_to(facts_of(self.model))
         # Not save_hyperparameters, which would pickle the attack, and overwrite the user's keys in a logger's config.
         others = {"learning_rate": learning_rate, "weight_decay": weight_decay, "mean": mean, "std": std}
         saved = checkpoints.hyperparameters(type(self), chosen | others, self.settings)
@@ -98,6 +102,8 @@ class RobustnessModule(LightningModule):
         """By data-set index. A callback may fill it before the first batch; those images are then passed over."""
         self.records_by_loader: list[dict[int, Record]] = []
         self.summary: dict[str, float] = {}
+        self.verdicts: list[Verdict] = []
+        """One for each loader."""
         self.check_rows = 0
         """Those of the last test's opening check, which count as no queries."""
         self.progress: Progress | None = None
@@ -111,6 +117,11 @@ class RobustnessModule(LightningModule):
     def class_names(self) -> list[str] | None:
         """The model's own or, during a test, those of the first data set."""
         return self.class_names_in(self._evaluations[0] if self._evaluations else None)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """The last test's figures with how far to trust them, for its first loader."""
+        return self.verdicts[0] if self.verdicts else None
 
     def class_names_in(self, evaluation: Evaluation | None) -> list[str] | None:
         names = conventions_of(self.model).class_names or (evaluation and evaluation.class_names)
@@ -146,6 +157,7 @@ class RobustnessModule(LightningModule):
                 "Test with '32-true'; a mixed mode is accepted too, and the attack then runs in float32."
             )
         self.records, self.records_by_loader, self.summary, self._evaluations = {}, [], {}, []
+        self.verdicts = []
 
     def teardown(self, stage: str) -> None:
         self._evaluations = []  # The loaders and the pools would keep the module from being copied or pickled.
@@ -168,6 +180,7 @@ class RobustnessModule(LightningModule):
                 for at, (feed, batches) in enumerate(limited)
             ]
             for evaluation in self._evaluations:
+                evaluation.findings.add(self.notes)
                 evaluation.prepare(self._masks)
         return self._evaluations
 
@@ -184,11 +197,11 @@ class RobustnessModule(LightningModule):
             evaluation.open(todo, OPENING_ROWS // (self.trainer.world_size * len(self.evaluations())))
             records, examples = self.attack_pending(todo, evaluation)
         evaluation.records.update((record.index, record) for record in records)
-        return {"records": records, "originals": todo.images, "examples": examples, "masks": todo.masks}
+        outputs = {"records": records, "originals": todo.images, "examples": examples, "masks": todo.masks}
+        return outputs | {"other_examples": evaluation.other_examples}
 
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
-        pool = evaluation.pool_for(todo)
-        return evaluate(evaluation.facts, todo, evaluation.settings, pool, self._report, evaluation.journal)
+        return evaluation.attack(todo, evaluation.settings, self._report)
 
     def _report(self, spent: int, unspent: int) -> None:
         if self.trainer.received_sigterm:  # Lightning would wait for the batch, which can take hours.
@@ -200,12 +213,18 @@ class RobustnessModule(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         for evaluation in self.evaluations():
-            evaluation.finish(len(self.class_names_in(evaluation) or ()))
+            evaluation.finish(self.class_names_in(evaluation))
         self.records_by_loader = [evaluation.records for evaluation in self.evaluations()]
         self.records = self.records_by_loader[0]
         self.summary = loops.log_by_loader(self, [evaluation.summary for evaluation in self.evaluations()])
         self.check_rows = sum(evaluation.check_rows for evaluation in self.evaluations())
-        self._home.send(self.trainer, "records", "records_by_loader", "summary", "check_rows")
+        self.verdicts = [evaluation.verdict for evaluation in self.evaluations() if evaluation.verdict]
+        self._home.send(self.trainer, "records", "records_by_loader", "summary", "check_rows", "verdicts")
+
+    def on_test_end(self) -> None:
+        if self.trainer.test_loop.verbose and self.trainer.is_global_zero:
+            for verdict in self.verdicts:
+                loops.print_safely(f"\n{verdict.trust_line}")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[checkpoints.KEY] = checkpoints.own_entry(self.model, self._given_pool, self._given_mask)

@@ -14,9 +14,12 @@ from robusteval.core.facts import ModelFacts
 from robusteval.core.images import as_tensor
 from robusteval.core.labels import checked_classes
 from robusteval.errors import InputError, choices
+from robusteval.notes import warn
 
 QUANTIZE_MODES = ("auto", "off", "queries")
 ACCELERATE_MODES = ("auto", "on", "off", "compile")
+USUAL_LINF = 16.5 / 255
+SHORT_REFERENCES = {"short": "sample", "short-all": "all"}
 WHITE_BOX = "white-box"
 WHITE_BOX_NORMS = ("l2", "linf", "l0")
 WHITE_BOX_OPTIONS = ("steps", "classes", "restarts")
@@ -51,6 +54,8 @@ class Settings:
     """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
     query_batch_size: int | str | None = field(default=None, compare=False)
     accelerate: str = field(default="auto", compare=False)
+    short_reference: str | None = field(default=None, compare=False)
+    """It runs on a "sample" of the images or on "all". It leaves the attack's own figures as they are."""
 
     @property
     def queries_to_go(self) -> int:
@@ -83,8 +88,12 @@ def checked_settings(**chosen: Any) -> Settings:
     check_choice(asked.accelerate, "accelerate", ACCELERATE_MODES)
     if asked.query_batch_size not in (None, "timed"):
         check_count(asked.query_batch_size, "query_batch_size")
+    if isinstance(asked.reference, str):
+        check_choice(asked.reference, "reference", (*SHORT_REFERENCES, "true", "false"))
     plain = dataclasses.replace(
         asked,
+        reference=asked.reference == "true" if isinstance(asked.reference, str) else bool(asked.reference),
+        short_reference=SHORT_REFERENCES.get(str(asked.reference)),
         attack_options=dict(asked.attack_options or {}),
         queries=int(asked.queries),
         epsilon=None if asked.epsilon is None else float(asked.epsilon),
@@ -96,7 +105,19 @@ def checked_settings(**chosen: Any) -> Settings:
     settings = _white_box(plain, norm) if plain.attack == WHITE_BOX else _hard_label(plain, norm)
     if settings.reference or settings.method is None:
         check_choice(settings.norm, "norm of the white-box reference", WHITE_BOX_NORMS)
+    _warn_of_unit(settings, is_norm_given=norm is not None)
     return settings
+
+
+def _warn_of_unit(settings: Settings, *, is_norm_given: bool) -> None:
+    if (epsilon := settings.epsilon) is None:
+        return
+    if settings.norm == "l2" and not is_norm_given and epsilon <= USUAL_LINF:
+        text = f"ε is {epsilon:g} in L2, the default norm, where that is tiny. If you mean {epsilon * 255:.3g}/255 for "
+        warn("epsilon-unit", text + "each pixel value, set `norm` to linf. If you mean L2, set `norm` to l2.")
+    elif settings.norm == "linf" and epsilon >= 1:
+        text = f"ε is {epsilon:g} in L∞, which allows any image, since pixel values run from 0 to 1. "
+        warn("epsilon-unit", text + f"You probably mean {epsilon:g}/255, which is {epsilon / 255:.4f}.")
 
 
 def _hard_label(asked: Settings, norm: str | None) -> Settings:

@@ -8,7 +8,7 @@ import time
 
 from robusteval.core.batch import Batch
 from robusteval.core.facts import ModelFacts
-from robusteval.harness.evaluation import evaluate
+from robusteval.models.guides import attack_with_networks
 from robusteval.settings import Settings
 
 SECONDS = 3.0
@@ -30,7 +30,7 @@ class Stopwatch:
         service = self._facts.service
         earlier_rows = service.connection.traffic.rows if service else 0
         with contextlib.suppress(_Enough):
-            evaluate(self._facts, batch, dataclasses.replace(settings, targets=None, reference=False), None, self._mark)
+            attack_with_networks(self._facts, batch, dataclasses.replace(settings, targets=None), None, self._mark)
         # A service also answers the requests that were under way at the stop.
         self.rows = service.connection.traffic.rows - earlier_rows if service else self.rows + len(batch)
         if len(self._marks) < 2:

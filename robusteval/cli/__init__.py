@@ -13,10 +13,11 @@ from robusteval.errors import InputError, choices
 COMMANDS = {
     "demo": ("demo", "attack a small bundled digit classifier; needs no network"),
     "check": ("check", "look at the model and the images before a test; takes the same flags"),
-    "test": ("lightning", "attack a model, and write a run folder with a report"),
+    "test": ("test", "attack a model, and write a run folder with a report"),
     "fit": ("fit", "train or fine-tune a model"),
     "compare": ("compare", "run a grid of attacks, models and budgets, or compare finished runs"),
     "extend": ("extend", "go on from a finished run's examples to a larger budget"),
+    "export": ("folders", "write a run's examples into folders of their true classes, to train on"),
     "report": ("folders", "write a run's report again"),
     "verify": ("folders", "ask the model about a run's examples again, and recount every figure"),
     "attacks": ("listing", "list the attacks and their options"),

@@ -21,7 +21,7 @@ from robusteval.errors import InputError, choices
 from robusteval.harness.plan import gather
 from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
-from robusteval.report.comparison_report import write_comparison
+from robusteval.report.comparison_report import comparison_headline, write_comparison
 from robusteval.report.pages import COMPARISON_PAGES, RUN_PAGES
 from robusteval.runs.folder import load_run
 from robusteval.runs.outputs import Output
@@ -173,12 +173,13 @@ def _of_finished(folders: list[Path]) -> Comparison:
 def publish(comparison: Comparison, folder: Path) -> None:
     _check_free(folder)
     page = write_comparison(comparison, folder)
-    print(f"\n{comparison.title}, {len(comparison.runs[0].records)} images\n\n{tables.as_text(comparison)}\n")
+    print(f"\n{comparison.title}, {len(comparison.runs[0].records)} images\n\n{tables.as_text(comparison)}")
+    terminal.paragraph(comparison_headline(comparison) + "\n")
     for pair in comparison.differences():
         print(
             f"{pair.second} / {pair.first} = {pair.ratio:.2f} ({pair.context}): {pair.verdict}, p = {pair.p_value:.2g}"
         )
     if selection := comparison.runs[0].manifest.selection:
         terminal.paragraph(selection)
-    terminal.notes(comparison.cautions())
+    terminal.notes(comparison.notes())
     print(f"\nTables: {folder / 'table'}.md, .csv and .tex\nReport: {page}")

@@ -32,7 +32,7 @@ class ConfiguredModule(RobustnessModule):
         targets: int | list[int] | str | None = None,
         quantize: str = "auto",
         seed: int = 0,
-        reference: bool = False,
+        reference: bool | str = False,
         query_batch_size: int | str | None = None,
         accelerate: str = "on",
         learning_rate: float = 1e-3,
@@ -67,7 +67,7 @@ class ConfiguredModule(RobustnessModule):
             targets: random, one class index, or one per image. By default any wrong class will do.
             quantize: auto gives 8-bit examples for 8-bit images, off keeps floats, queries rounds every query.
             seed: Seeds the attack.
-            reference: Also run the white-box reference.
+            reference: Also search with gradients: short (a sample, by default in a test), short-all, true or false.
             query_batch_size: The most rows in a forward pass, or timed.
             accelerate: Search on a faster copy of the model: on, off, auto or compile.
             learning_rate: The peak rate of AdamW in `fit`.

@@ -21,7 +21,7 @@ from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
 from robusteval.core.checks import check_count
 from robusteval.errors import InputError, import_object
-from robusteval.harness.evaluation import Evaluation, evaluate
+from robusteval.harness.evaluation import Evaluation
 from robusteval.harness.masks import Masks
 from robusteval.models.fingerprints import fingerprint
 from robusteval.module import RobustnessModule
@@ -57,11 +57,9 @@ class ExtendingModule(RobustnessModule):
     def attack_pending(self, todo: Batch, evaluation: Evaluation) -> tuple[list[Record], Tensor]:
         def further(batch: Batch, settings: Settings) -> tuple[list[Record], Tensor]:
             self._report(0, (len(todo) - len(batch)) * self.settings.queries_to_go)
-            return evaluate(
-                evaluation.facts, batch, settings, evaluation.pool_for(batch), self._report, evaluation.journal
-            )
+            return evaluation.attack(batch, settings, self._report)
 
-        return self._extension.attack(todo, further)
+        return self._extension.attack(todo, further, evaluation.other_examples)
 
 
 def extend_command(arguments: list[str]) -> int:

@@ -106,7 +106,7 @@ def _report(command: Command, images: Selection) -> None:
     chosen = {"indices": attacked, "count": None, "offset": 0, "only_correct": False, "sample": False}
     after = f"after {command.trainer.global_step} steps"  # A fit that goes on gets new run folders.
     grid = {
-        "model": settings["model"] | {"reference": False},
+        "model": settings["model"] | {"reference": "short"},
         "data": settings["data"] | chosen,
         "trainer": {key: settings["trainer"][key] for key in _PLACEMENT if key in settings["trainer"]},
         "models": {"before": {}, after: {"weights": str(command.out / WEIGHTS)}},
@@ -133,6 +133,8 @@ def _accuracy(model: Model, loader: DataLoader[Any]) -> float:
 def _verdict(comparison: Comparison, accuracies: list[float], count: int) -> str:
     """The distance is that of the strongest attack on each model, so that a masked one cannot pass for a gain."""
     text = f"Accuracy {accuracies[0]:.1f} → {accuracies[1]:.1f} % on {count:,} held-out images"
+    if collapsed := comparison.collapsed_models:
+        return f"{text}; the model has collapsed {' and '.join(collapsed)}, so its distances mean nothing"
     before, after = (
         min((cell.median for cell in comparison.cells if cell.model == model and cell.minimises), default=math.nan)
         for model in comparison.models

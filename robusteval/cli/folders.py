@@ -1,4 +1,4 @@
-"""`robusteval report` and `robusteval verify`: the commands that read a run folder."""
+"""`robusteval report`, `verify` and `export`: the commands that read a run folder."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from robusteval.errors import InputError
 from robusteval.report import write_report
 from robusteval.report.comparison_report import LAYOUT_FILE, load_comparison, write_comparison
 from robusteval.report.pages import RUN_PAGES
+from robusteval.runs.export import KINDS, export_run
 from robusteval.runs.folder import load_run
 from robusteval.runs.outputs import Output
 from robusteval.runs.stored_model import check_attacked, stored_model
 from robusteval.runs.survival import measure_survival
 from robusteval.runs.verify import faults_of
 from robusteval.runs.verify_tables import restore_records
+from robusteval.verdict.words import counted
 
 SHOWN_FAULTS = 30
 
@@ -55,6 +57,22 @@ def report_command(arguments: list[str]) -> int:
         page = write_report(run)
         terminal.print_run(run)
     print(f"\nReport: {page}")
+    return 0
+
+
+def export_command(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "robusteval export",
+        description="Write a run's confirmed examples as PNG files, in a folder for each true class. "
+        "torchvision's ImageFolder and `robusteval fit` open the result.",
+    )
+    parser.add_argument("run", type=Path, help="a run folder")
+    parser.add_argument("--out", type=Path, required=True, help="the folder to write")
+    parser.add_argument("--kind", choices=KINDS, default=KINDS[0], help="which of an image's examples to take")
+    options = parser.parse_args(arguments)
+    files = export_run(options.run.expanduser(), options.out, options.kind)
+    classes = len({file.parent for file in files})
+    print(f"Wrote {counted(len(files), 'example')} of {counted(classes, 'class')} into {options.out}.")
     return 0
 
 

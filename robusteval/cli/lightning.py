@@ -6,8 +6,6 @@ import argparse
 import contextlib
 import hashlib
 import json
-import shlex
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +16,6 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from robusteval.cli import terminal
 from robusteval.cli.configs import merged, read_config, slug
 from robusteval.cli.configured import ConfiguredModule
 from robusteval.cli.inputs import config_files, inputs_of
@@ -28,23 +25,23 @@ from robusteval.core.textfiles import read_yaml
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.models.weights import load_weights, read_checkpoint
-from robusteval.report import wording, write_report
+from robusteval.report import write_report
 from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.files import locked
 from robusteval.runs.folder import Run
 from robusteval.runs.outputs import Output
 from robusteval.runs.resume import changed_error, changed_values, check_writable
 from robusteval.runs.survival import measure_survival
+from robusteval.verdict.gates import THRESHOLDS
 
-THRESHOLD_MISSED = 3
-THRESHOLDS = ("min_median_l2", "min_median_linf", "max_success_rate")
 CHECKPOINT = "last.ckpt"
 SETTING_TYPES = Section(
     model=Section.of(ConfiguredModule),
     data=Section.of(ImageData),
     trainer=Section.of(Trainer),
     seed_everything=bool | int,
-    **dict.fromkeys(("out", "ckpt_path", "wandb_project", "wandb_group"), str | None),
+    **dict.fromkeys(("out", "ckpt_path", "wandb_project", "wandb_group", "baseline"), str | None),
+    gate_on=str,
     **dict.fromkeys(THRESHOLDS, float | None),
 )
 
@@ -84,6 +81,8 @@ class Command(LightningCLI):
             raise _own_cause(error) or InputError(f"{plain_message(error)}\nSee `robusteval {name} --help`.") from error
 
     def before_instantiate_classes(self) -> None:
+        if self.config.get("gate_on") == "closest" and self.config.model.reference == "short":
+            self.config.model.reference = "short-all"
         self.settings: dict[str, Any] = yaml.safe_load(self.parser.dump(self.config))
         self.out = Path(self.config.out or self._default_folder()).expanduser()
         self.inputs = [*self._config_files, *inputs_of(self.settings, self.out)]
@@ -116,6 +115,16 @@ class Command(LightningCLI):
                 parser.add_argument(
                     f"--{key}", type=float | None, help=f"Exit with status 3 if {key[4:]} is {side} this."
                 )
+            parser.add_argument(
+                "--baseline", type=str | None, help="A finished run. Exit with status 3 if this model is really worse."
+            )
+            parser.add_argument(
+                "--gate_on",
+                type=str,
+                default="attack",
+                help="What the thresholds judge: the label-only attack, or the closest example of any search.",
+            )
+            parser.set_defaults({"model.reference": "short"})
 
     def after_instantiate_classes(self) -> None:
         if self.name != "test":
@@ -125,8 +134,6 @@ class Command(LightningCLI):
             classifier: Any = self.model.model
             load_weights(classifier.network, read_checkpoint(path), path)
             classifier.spec["weights"] = str(path.resolve())
-        if self.model.settings.fixed_epsilon and (self.config.min_median_l2 or self.config.min_median_linf):
-            raise InputError("A fixed-ε attack measures no smallest distance. Gate on --max_success_rate instead.")
 
     def _default_folder(self) -> str:
         """The same settings give the same folder, so the same command resumes."""
@@ -195,24 +202,6 @@ def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | Non
         if report:
             write_report(writer.run)
     return writer.run
-
-
-def test_command(arguments: list[str]) -> int:
-    command = Command("test", with_configs_read(arguments))
-    run = run_test(command, shlex.join(["robusteval", "test", *arguments]))
-    if run is None:
-        return 0
-    terminal.print_run(run)
-    print(f"\nReport: {run.path / 'report.html'}")
-    if not run.summary["attacked"]:
-        raise InputError(wording.headline(run))
-    missed = False
-    for key in THRESHOLDS:
-        limit, value = command.config[key], run.summary[key[4:]]
-        if limit is not None and not (value >= limit if key.startswith("min") else value <= limit):  # NaN misses too.
-            print(f"robusteval: threshold missed: {key[4:]} is {value:.4g}, and --{key} is {limit:g}.", file=sys.stderr)
-            missed = True
-    return THRESHOLD_MISSED * missed
 
 
 def check_fit(command: Command, *results: str) -> Output:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import io
-import logging
 import os
 import sys
 import warnings
@@ -13,18 +12,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from robusteval.errors import RobustevalWarning
+from robusteval.harness.quiet import quiet_lightning
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-# Advice from Lightning that does not apply here, or that the user cannot act on.
-_NOISE = (
-    ".*does not have many workers",
-    ".*args parameter is intended",
-    ".*is smaller than the logging interval",
-    ".*exists and is not empty",
-    ".*Using `DistributedSampler` with the dataloaders",
-    ".*Total length of `list` across ranks is zero",
-    ".*LeafSpec",
-)
 
 
 def keep_freed_memory() -> None:
@@ -42,10 +32,8 @@ def prepared_process() -> Iterator[None]:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
     shown: set[object] = set()
-    with warnings.catch_warnings():
+    with quiet_lightning():
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
@@ -56,12 +44,4 @@ def prepared_process() -> Iterator[None]:
                 print(f"robusteval: warning ({note.code}): {note.text}", file=sys.stderr)
 
         warnings.showwarning = show
-        for pattern in _NOISE:
-            warnings.filterwarnings("ignore", pattern)
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield

@@ -48,6 +48,7 @@ class ImageData(LightningDataModule):
         split: str | None = None,
         image_column: str | None = None,
         label_column: str | None = None,
+        balanced: bool = False,
     ) -> None:
         """
         Args:
@@ -70,6 +71,7 @@ class ImageData(LightningDataModule):
             split: The split to test. By default the first of test, val and train that has labels.
             image_column: The column or array of the pictures, by title or position. By default found by content.
             label_column: That of the labels.
+            balanced: Take images of every class in turn, so that a small `count` covers the classes.
         """
         super().__init__()
         check_count(batch_size, "batch_size")
@@ -85,6 +87,7 @@ class ImageData(LightningDataModule):
             seed=seed,
             offset=offset,
             indices=indices,
+            balanced=balanced,
         )
         self.source, self.labels, self.train_source, self.split = source, labels, train_source, split
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,13 +35,16 @@ def select_images(
     seed: int = 0,
     offset: int = 0,
     indices: Sequence[int] | None = None,
+    balanced: bool = False,
 ) -> Selection:
     """The arguments are those of `ImageData`. Every chosen picture is decoded once, so that none fails later."""
     if count is not None:
         check_count(count, "count")
     order = candidates(images, offset, indices)
-    if sample:
-        order = np.random.default_rng(seed).permutation(order).tolist()
+    if sample or (balanced and images.labels is None):
+        sample, order = True, np.random.default_rng(seed).permutation(order).tolist()
+    if balanced := balanced and images.labels is not None:
+        order = in_turns(order, images.labels, seed)
     wanted = min(count or len(order), len(order))
     screen = _Screen(images, model)
     chosen: dict[int, int | None] = {}
@@ -61,11 +67,22 @@ def select_images(
     if indices is None and len(chosen) < len(images):
         note = f"The images are {'a seeded sample of' if sample else 'the first'} {len(chosen)}"
         note += " that the model gets right" if only_correct else f" of {len(images):,}"
-        note += f", from number {offset} on." if offset else "."
+        note += ", with the classes taking turns" * balanced + (f", from number {offset} on." if offset else ".")
     ordered, note = sorted(chosen), sentences(note, images.note)
     return Selection(
         images, ordered, None if images.labels else [max(chosen[index] or 0, 0) for index in ordered], note
     )
+
+
+def in_turns(order: list[int], labels: Any, seed: int = 0) -> list[int]:
+    """The first of each class, then the second of each, and so on. Classes go in a seeded order, since few may fit."""
+    if labels is None:
+        return order
+    members: dict[int, list[int]] = defaultdict(list)
+    for index in order:
+        members[labels[index]].append(index)
+    classes = [members[label] for label in np.random.default_rng(seed).permutation(sorted(members)).tolist()]
+    return [index for turn in itertools.zip_longest(*classes) for index in turn if index is not None]
 
 
 def candidates(images: ImageSet, offset: int, indices: Sequence[int] | None) -> list[int]:

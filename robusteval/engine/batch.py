@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from robusteval.core.answers import Model
-from robusteval.core.batch import Batch
-from robusteval.core.facts import ModelFacts
+from robusteval.core.batch import Batch, checked_batch
+from robusteval.core.facts import ModelFacts, facts_of
 from robusteval.core.labels import check_in_range
-from robusteval.core.pixels import is_eight_bit, round_to_levels, to_levels
+from robusteval.core.pixels import LEVELS, ROUNDING_SLACK, is_eight_bit, is_large, round_to_levels, to_levels
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import as_pool
 from robusteval.engine.replay import Journal, clean_predictions
 from robusteval.engine.result import IS_TARGET, MISCLASSIFIED, AttackResult, Outcome, measure_outcomes
-from robusteval.engine.targets import given_targets, random_targets
+from robusteval.engine.targets import given_targets, listed_targets, random_targets, target_setting
 from robusteval.errors import InputError
 from robusteval.notes import NearChanceWarning as NearChanceWarning
-from robusteval.notes import collecting, warn
-from robusteval.settings import Settings
+from robusteval.notes import Note, collecting, warn
+from robusteval.settings import Settings, checked_settings
 
 
 def near_chance_note(correct: int, total: int, classes: int | None) -> str | None:
@@ -42,12 +42,45 @@ def warn_if_near_chance(correct: int, total: int, classes: int | None) -> None:
         warn("near-chance", note)
 
 
-def with_notes(attack: Callable[[], AttackResult], facts: ModelFacts) -> AttackResult:
-    """For a door whose one batch is the whole test."""
+def blind_note(shape: tuple[int, ...], norm: str) -> list[Note]:
+    """For an attack without a guide."""
+    text = (
+        f"This attack probed blindly, which learns little about {shape[-1]}×{shape[-2]} images, so these figures "
+        "probably overstate robustness several times. `--model.attack guided-drift`, or `auto`, uses a public "
+        "backbone as a guide."
+    )
+    return [Note("probed-blindly", "warning", text)] if is_large(shape) and norm != "l0" else []
+
+
+def whole_test(
+    search: Callable[[ModelFacts, Batch, Settings], AttackResult],
+    model: Model,
+    images: Any,
+    labels: Any,
+    targets: Any,
+    given: dict[str, Any],
+    chosen: dict[str, Any],
+) -> AttackResult:
+    """A call whose one batch is the whole test: `given` is the rest of that batch, and `chosen` its settings."""
     with collecting() as notes:
-        result = attack()
+        facts = facts_of(model)
+        batch = checked_batch(images, labels, targets=listed_targets(targets), **given)
+        result = search(facts, batch, checked_settings(**chosen, targets=target_setting(targets)).suited_to(facts))
         warn_if_near_chance(int(result.predictions.eq(result.labels).sum()), len(result.labels), result.classes)
     return dataclasses.replace(result, notes=(*facts.notes, *notes))
+
+
+def _warn_if_unreachable(settings: Settings, eight_bit: bool) -> None:
+    least, step = (
+        (1, "one pixel") if settings.norm == "l0" else (eight_bit / LEVELS, "one 8-bit level, 1/255 or 0.0039")
+    )
+    if settings.epsilon is not None and settings.epsilon + ROUNDING_SLACK < least:
+        remedy = "Raise it" if settings.norm == "l0" else "Raise it, or set `quantize` to off to allow finer changes"
+        warn(
+            "epsilon-unreachable",
+            f"ε is {settings.epsilon:g}, and the smallest possible change is {step}. So every image would count as "
+            f"robust, whatever the model. {remedy}.",
+        )
 
 
 class PlacedBatch:
@@ -72,6 +105,7 @@ class PlacedBatch:
                 f"{tuple(images.shape[1:])}. Give them the same size and channels."
             )
         self.predictions: list[int] = []
+        _warn_if_unreachable(settings, any(self.eight_bit))
 
     def classify(self, batch_size: int, journal: Journal | None = None) -> dict[int, Outcome]:
         """Make the free clean prediction, and return the outcomes of the images that are not to be attacked."""

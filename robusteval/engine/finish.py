@@ -20,6 +20,7 @@ from robusteval.engine.repeats import confirm_by_repeats, kept_for_repeats, warn
 FLOAT_MARGIN = 1 + 4e-6
 STEPS_BACK = (1.002, 1.02, 1.08, 1.25, 1.6, 2.5)
 RECHECKS = 3
+LEAST_GAIN, WORTH_ROUNDING = 1e-4, 0.97
 
 
 Requests = Generator[Any, Any, None]
@@ -36,6 +37,7 @@ def attack_and_confirm(
     yield from within(task, task.budget - for_rechecks - for_rounding, attack.search(task))
     if task.best is None:
         return
+    is_named = task.result is not None
     example = task.best if task.result is None else task.confined(task.result).clamp(0, 1)
     if task.rounded_queries:
         example = round_to_levels(example)
@@ -53,8 +55,26 @@ def attack_and_confirm(
         yield from confirm_by_repeats(task, ledger, example, may_move=not attack.fixed_epsilon)
     elif (yield Check(example, free=True)):
         ledger.example = example
+        if not attack.fixed_epsilon:
+            yield from _confirm_closest(task, ledger, task.distance(example), may_round=is_named and needs_rounding)
     elif not attack.fixed_epsilon:
         yield from _step_back(task, ledger, example)
+
+
+def _confirm_closest(task: Task, ledger: Ledger, returned: float, *, may_round: bool) -> Requests:
+    """A sparse attack passes closer images on its way. The queries that rechecks did not need confirm the closest."""
+    if task.best is None or task.best_distance >= returned * (1 - LEAST_GAIN) or task.remaining <= 0:
+        return
+    closest: Tensor | None = task.valid(task.best) if task.rounded_queries else _scaled(task, task.best, FLOAT_MARGIN)
+    if task.eight_bit and not task.rounded_queries:
+        if may_round and task.best_distance < WORTH_ROUNDING * min(returned, ledger.best_rounded_distance):
+            yield from within(task, task.budget - 1, round_example(task, task.best))
+        closest = ledger.best_rounded
+    if closest is not None and task.distance(closest) < returned * (1 - LEAST_GAIN):
+        label = ledger.example_label
+        if (yield Check(closest)):
+            ledger.closest = closest
+        ledger.example_label = label
 
 
 def _rounded(task: Task, ledger: Ledger, example: Tensor, limit: int) -> Generator[Any, Any, Tensor]:

@@ -20,6 +20,10 @@ def curve_queries(budget: int) -> list[int]:
     return [*sorted(mark for mark in marks if mark < budget), budget]
 
 
+def is_adversarial(answer: int, label: int, target: int | None) -> bool:
+    return answer not in (label, ABSTAINED) if target is None else answer == target
+
+
 @dataclass(frozen=True)
 class Check:
     """A request to classify one image alone, on the untouched model."""
@@ -43,12 +47,14 @@ class Ledger:
     improved_to: list[float] = field(default_factory=list)
     example: Tensor | None = None
     example_label: int = -1
+    closest: Tensor | None = None
+    """A confirmed example that is closer than `example`."""
     abstentions: int = 0
     repeats: int = 0
     fooled_share: float = math.nan
 
     def is_adversarial(self, label: int) -> bool:
-        return label not in (self.label, ABSTAINED) if self.target is None else label == self.target
+        return is_adversarial(label, self.label, self.target)
 
     def charge(self, task: Task, rows: Tensor, offset: int, distances: list[float], rounded: list[float]) -> None:
         """Book rows from `offset` on. A distance is infinite unless adversarial; in `rounded`, unless 8-bit too."""

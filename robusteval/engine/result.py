@@ -72,6 +72,10 @@ class AttackResult:
     classes: int | None = None
     """How many the model has, where its answers show that."""
     notes: tuple[Note, ...] = ()
+    closest: Tensor = field(default_factory=lambda: torch.zeros(0))
+    """The closest confirmed example, as floats. A sparse attack's `adversarial` can be a little farther."""
+    closest_distance: Tensor = field(default_factory=lambda: torch.zeros(0))
+    """Its distance in the attack's norm, which says how robust the model is. Infinite without an example."""
 
     @property
     def distance(self) -> Tensor:
@@ -95,6 +99,7 @@ class Outcome:
     fooled_share: float = math.nan
     search: str = ""
     dense: Tensor | None = None
+    closest: Tensor | None = None
     curve: list[float] = field(default_factory=list)
 
 
@@ -122,9 +127,14 @@ def measure_outcomes(outcomes: list[Outcome], originals: Tensor, norm: str, mark
     found = column([outcome.status == FOUND for outcome in outcomes], torch.bool)
     dense = stacked([outcome.dense for outcome in outcomes]).sub_(originals)
     no_dense = column([outcome.dense is None for outcome in outcomes], torch.bool)
+    closest = examples
+    if any(outcome.closest is not None for outcome in outcomes):
+        closest = stacked([outcome.example if outcome.closest is None else outcome.closest for outcome in outcomes])
     curves = [outcome.curve or [math.inf] * len(marks) for outcome in outcomes]
     return measure(originals, examples, found) | {
         "adversarial": examples,
+        "closest": closest,
+        "closest_distance": lengths(closest - originals, norm).masked_fill(~found, math.inf),
         "found": found,
         "attacked": column([outcome.status not in NOT_ATTACKED for outcome in outcomes], torch.bool),
         "status": [outcome.status for outcome in outcomes],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -12,11 +13,11 @@ import torch
 from robusteval.attacks.base import Attack, Task
 from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.core.answers import Model
-from robusteval.core.batch import Batch, checked_batch
-from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.batch import Batch
+from robusteval.core.facts import ModelFacts
 from robusteval.core.pixels import round_to_levels
 from robusteval.engine.accelerate import accelerated
-from robusteval.engine.batch import PlacedBatch, with_notes
+from robusteval.engine.batch import PlacedBatch, whole_test
 from robusteval.engine.chunks import ChunkSize, default_rows
 from robusteval.engine.finish import Requests, attack_and_confirm
 from robusteval.engine.ledger import Ledger, curve_queries
@@ -25,10 +26,10 @@ from robusteval.engine.overlap import scheduler_for
 from robusteval.engine.replay import Journal
 from robusteval.engine.result import FOUND, NO_TARGET_IMAGE, NOT_FOUND, UNCONFIRMED, AttackResult, Outcome
 from robusteval.engine.scheduler import Job, Progress
-from robusteval.engine.targets import image_seeds, listed_targets, target_setting
+from robusteval.engine.targets import image_seeds
 from robusteval.errors import InputError
 from robusteval.notes import warn
-from robusteval.settings import Settings, checked_settings
+from robusteval.settings import Settings
 
 
 def run_attack(
@@ -52,20 +53,12 @@ def run_attack(
     progress: Progress | None = None,
 ) -> AttackResult:
     """`robusteval.run_attack` in plain torch, with the first release's arguments. It loads nothing by name."""
-    facts = facts_of(model)
-    batch = checked_batch(images, labels, indices=indices, names=names, targets=listed_targets(targets), starts=starts)
-    settings = checked_settings(
-        attack=attack,
-        queries=queries,
-        norm=norm,
-        targets=target_setting(targets),
-        quantize=quantize,
-        seed=seed,
-        epsilon=epsilon,
-        query_batch_size=query_batch_size,
-        accelerate=accelerate,
-    ).suited_to(facts)
-    return with_notes(lambda: attack_batch(facts, batch, settings, pool, progress), facts)
+    chosen = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
+    chosen |= {"epsilon": epsilon, "query_batch_size": query_batch_size, "accelerate": accelerate}
+    search = functools.partial(attack_batch, pool=pool, progress=progress)
+    return whole_test(
+        search, model, images, labels, targets, {"indices": indices, "names": names, "starts": starts}, chosen
+    )
 
 
 def attack_batch(
@@ -149,6 +142,7 @@ def _recorded(
         status,
         reason,
         example=ledger.example,
+        closest=ledger.closest,
         example_label=ledger.example_label if status == FOUND else -1,
         queries=ledger.charged,
         free_queries=ledger.free,

@@ -12,10 +12,10 @@ from robusteval.core.batch import Batch
 from robusteval.core.facts import ModelFacts
 from robusteval.core.images import checked_images
 from robusteval.data.sets import Selection, notes_of
-from robusteval.engine.batch import near_chance_note, warn_if_near_chance
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
 from robusteval.engine.replay import Journal
+from robusteval.engine.result import AttackResult
 from robusteval.engine.scheduler import Progress
 from robusteval.harness.batches import read_batch
 from robusteval.harness.masks import Masks
@@ -23,12 +23,16 @@ from robusteval.harness.opening import opening_check
 from robusteval.harness.plan import Plan
 from robusteval.harness.pools import pool_of
 from robusteval.harness.ranks import gather
+from robusteval.harness.references import full_references, is_sampled, short_references
 from robusteval.models.guides import attack_with_networks, with_loaded_networks
-from robusteval.notes import warn
+from robusteval.notes import tell, warn
 from robusteval.runs.findings import FindingsLog
 from robusteval.runs.pending import pending, shared_index_error
 from robusteval.settings import RunSettings, Settings
-from robusteval.verdict.records import Record, clean_counts, make_records, summarise
+from robusteval.verdict.classes import coverage_notes
+from robusteval.verdict.evidence import Evidence
+from robusteval.verdict.judge import Verdict, judge
+from robusteval.verdict.records import Record, Reference, make_records
 from robusteval.whitebox.reference import reference_batch
 
 COMPARED_ROWS = 4
@@ -53,6 +57,13 @@ class Evaluation:
         self._pool_is_ours, self._pool_is_compared = given_pool is None, False
         self._met: set[int] = set()
         self._masks: Masks | None = None
+        self.other_examples: dict[tuple[str, int], Tensor] = {}
+        """The closest and the reference's examples of the batch at hand, by kind and index."""
+        self._positions: dict[int, int] = {}
+        self._may_have_gradients = True
+        self._shape: tuple[int, ...] | None = None
+        self._classes = 0
+        self.verdict: Verdict | None = None
 
     @property
     def class_names(self) -> Any:
@@ -92,12 +103,57 @@ class Evaluation:
             self._compare_feeds(given, positions)
         todo, met = pending(given, positions, self.records)
         self._met |= met
+        placed = [(row, position) for row, position in enumerate(positions) if position is not None]
+        self._positions = {given.own_indices[row] if given.own_indices else at: at for row, at in placed}
+        self.other_examples, self._shape = {}, self._shape or tuple(given.images.shape[1:])
         return self._masks.given_to(todo) if self._masks else todo, len(given) - len(todo)
 
     def pool_for(self, batch: Batch) -> Pool | None:
         """None lets the batch be its own pool."""
         fits = self.pool is not None and self.pool.images.shape[1:] == batch.images.shape[1:]
         return self.pool if fits or not self._pool_is_ours else None
+
+    def attack(self, batch: Batch, settings: Settings, progress: Progress | None) -> tuple[list[Record], Tensor]:
+        """The batch's records, and its examples as floats. Without labels, the model's own predictions stand in."""
+        if not len(batch):
+            return [], batch.images
+        facts = self.facts
+        batch = dataclasses.replace(batch, labels=batch.labels or _own_labels(facts, batch), given_as_bytes=False)
+        # First, so that a model without gradients is refused before hours of queries.
+        unaided = dataclasses.replace(batch, starts=None)
+        searches = [reference_batch(facts, unaided, settings)] if settings.reference else []
+        if settings.method is None:
+            result = searches[0] if searches else reference_batch(facts, batch, settings)
+        else:
+            result = attack_with_networks(facts, batch, settings, self.pool_for(batch), progress, self.journal)
+        self._classes = result.classes or 0
+        references = self._references(batch, settings, result, searches)
+        records = make_records(result, batch, settings, references)
+        for row, record in enumerate(records):
+            for kind in record.other_examples(settings.norm):
+                example = result.closest[row] if kind == "closest" else references[row].example
+                self.other_examples[kind, record.index] = example
+        return records, result.adversarial
+
+    def _references(
+        self, batch: Batch, settings: Settings, result: AttackResult, searches: list[AttackResult]
+    ) -> dict[int, Reference]:
+        if searches:
+            if settings.method:
+                found = dataclasses.replace(batch, starts=result.closest)
+                searches = [*searches, reference_batch(self.facts, found, settings, only_starts=True)]
+            return full_references(self.facts, batch, settings, searches, result)
+        if not (settings.short_reference and settings.method and self._may_have_gradients):
+            return {}
+        rows = [
+            row
+            for row, index in enumerate(batch.indices)
+            if result.attacked[row]
+            and is_sampled(self._positions[index], self.plan.positions, settings, batch.images.shape)
+        ]
+        references = short_references(self.facts, batch, settings, result, rows) if rows else {}
+        self._may_have_gradients = references is not None
+        return references or {}
 
     def _compare_feeds(self, given: Batch, positions: list[int | None]) -> None:
         """An edit in `on_test_batch_start`, or one that depends on the whole batch, cannot be repeated on the pool."""
@@ -118,7 +174,7 @@ class Evaluation:
     def _read(self, position: int) -> Tensor:
         return checked_images(self.plan.feed.read(position).images)[0]
 
-    def finish(self, known_classes: int) -> None:
+    def finish(self, class_names: list[str] | None) -> None:
         merged: dict[int, Record] = {}
         for part in gather([self.records[index] for index in self._met if index in self.records]):
             for record in part:
@@ -132,15 +188,23 @@ class Evaluation:
                 "Either the data set repeats an index, or a stray StopIteration ended the loop."
             )
         records = list(self.records.values())
-        self.summary = summarise(records, self.settings)
-        if not self.plan.feed.is_indexable:
-            with self.findings.listening():
+        with self.findings.listening():
+            if not self.plan.feed.is_indexable:
                 _warn_of_repeats(records)
+            tell(*coverage_notes(records, *self._known_classes(class_names)))
         self.check_rows = sum(gather(self.findings.own.check_rows))
-        correct, total, classes = clean_counts(records, known_classes)
-        if total and not correct and not near_chance_note(correct, total, classes):
-            warn("near-chance", f"The model gets all {total} images wrong, so none was attacked.")
-        warn_if_near_chance(correct, total, classes)
+        notes = tuple(dict.fromkeys(note for part in gather(self.findings.own.notes) for note in part))
+        shape = next(filter(None, gather(self._shape)), None)
+        self.verdict = judge(Evidence(records, self.run_settings, shape, class_names, self.plan.self_labelled, notes))
+        self.summary = self.verdict.summary
+        tell(*(note for note in self.verdict.notes if note not in notes))
+
+    def _known_classes(self, class_names: list[str] | None) -> tuple[int, bool]:
+        """How many classes there are, and whether that is known of the images' source or only of the model."""
+        dataset = getattr(self.plan.loader, "dataset", None)
+        of_model = max(len(class_names or ()), *gather(self._classes))
+        labels = dataset.source.labels if isinstance(dataset, Selection) else None
+        return (len(set(labels)), True) if labels else (of_model, False)
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:
@@ -154,32 +218,6 @@ def _warn_of_repeats(records: list[Record]) -> None:
             f"Images repeat in this stream: {repeats} of its {len(records)} are copies, and each copy is counted. "
             "An IterableDataset must split itself between workers and processes, or each gives all of it.",
         )
-
-
-def evaluate(
-    facts: ModelFacts,
-    batch: Batch,
-    settings: Settings,
-    pool: Pool | None,
-    progress: Progress | None,
-    journal: Journal | None = None,
-) -> tuple[list[Record], Tensor]:
-    """The batch's records, and its examples as floats. Without labels, the model's own predictions stand in."""
-    if not len(batch):
-        return [], batch.images
-    batch = dataclasses.replace(batch, labels=batch.labels or _own_labels(facts, batch), given_as_bytes=False)
-    if settings.method is None:
-        result = reference_batch(facts, batch, settings)
-        references = [result] if settings.reference else []
-    else:
-        # First, so that a model without gradients is refused before hours of queries.
-        unaided = dataclasses.replace(batch, starts=None)
-        references = [reference_batch(facts, unaided, settings)] if settings.reference else []
-        result = attack_with_networks(facts, batch, settings, pool, progress, journal)
-        if settings.reference:
-            found = dataclasses.replace(batch, starts=result.adversarial)
-            references.append(reference_batch(facts, found, settings, only_starts=True))
-    return make_records(result, batch, settings, references), result.adversarial
 
 
 def _own_labels(facts: ModelFacts, batch: Batch) -> list[int]:

@@ -93,6 +93,12 @@ def log_by_loader(module: Any, figures: Sequence[Mapping[str, float]]) -> dict[s
     return logged
 
 
+def print_safely(text: str) -> None:
+    """A console that lacks a sign such as ∞ must not fail a finished test."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+
+
 def swap_prefix(logger: Any, prefix: str, joint: str) -> str:
     """Sets what a logger puts before each key, and returns what it put there so far."""
     before, logger._prefix, logger.LOGGER_JOIN_CHAR = logger._prefix, prefix, joint

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,14 +14,17 @@ from torch import Tensor
 
 from robusteval.errors import InputError
 from robusteval.metrics import median, success_rate, within_epsilon
-from robusteval.report.wording import masking_caution, number
+from robusteval.notes import Note
+from robusteval.report.wording import number
 from robusteval.runs.folder import Run
-from robusteval.verdict.records import column
+from robusteval.verdict.cautions import masking_notes
+from robusteval.verdict.records import closest_distances, column
 from robusteval.verdict.statistics import UNKNOWN, Interval, holm, median_interval, rate_interval, sign_test
 from robusteval.whitebox.reference import WHITE_BOX
 
 BEST = "best per image"
 NOTABLE_GAIN = 1.1
+SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,27 @@ class Cell:
         return torch.tensor(list(self.by_image.values()), dtype=torch.float64)
 
     @property
+    def _closest(self) -> Tensor:
+        if self.run is None or self.from_curve:
+            return self.distances
+        return closest_distances(self.run.records, self.run.settings.norm)
+
+    @property
+    def trust(self) -> str:
+        """A curve has none of its own, unless the whole run already falls short."""
+        grade = self.run.verdict.trust if self.run and not self.white_box else ""
+        return "" if self.from_curve and grade == "tight" else grade
+
+    @property
+    def tightest(self) -> Cell:
+        """With each image's best known distance, if gradients searched them all."""
+        attacked = [record for record in self.run.records if record.attacked] if self.run else []
+        if not self.run or any(record.reference_distance is None for record in attacked):
+            return self
+        norm = self.run.settings.norm
+        return dataclasses.replace(self, by_image={record.index: record.best_known(norm) for record in attacked})
+
+    @property
     def from_curve(self) -> bool:
         return self.run is not None and self.queries < self.run.settings.queries
 
@@ -74,11 +99,11 @@ class Cell:
 
     @property
     def success_rate(self) -> float:
-        return float(success_rate(self.distances, self.epsilon))
+        return float(success_rate(self._closest, self.epsilon))
 
     @property
     def success_interval(self) -> Interval:
-        return rate_interval(int(within_epsilon(self.distances, self.epsilon).sum()), len(self.by_image))
+        return rate_interval(int(within_epsilon(self._closest, self.epsilon).sum()), len(self.by_image))
 
     def figure(self, key: str) -> float:
         """A figure of the whole run, which a curve cannot give."""
@@ -105,7 +130,7 @@ class Difference:
 
     @property
     def verdict(self) -> str:
-        return "larger than chance" if self.p_value < 0.05 else "could be chance"
+        return "larger than chance" if self.p_value < SIGNIFICANT else "could be chance"
 
 
 def reads_from_curve(anytime: bool, quantize: str) -> bool:
@@ -125,6 +150,10 @@ def check_pairable(runs: Sequence[Run]) -> None:
             fault = "have different targets"
         elif run.settings.norm != first.settings.norm:
             fault = "are measured in different norms"
+        elif run.settings.region != first.settings.region:
+            fault = "have different masks, or only one has a mask"
+        elif getattr(run.settings, "decision", None) != getattr(first.settings, "decision", None):
+            fault = "attack different decisions"
         if fault:
             raise InputError(
                 f"{first.path} and {run.path} {fault}, so they cannot be paired. Run both with the same settings."
@@ -203,23 +232,49 @@ class Comparison:
         others = [cell for cell in cells if cell.model != self.models[0] and (cell.attack, cell.queries) in first]
         return [(first[cell.attack, cell.queries], cell) for cell in others]
 
+    @property
+    def collapsed_models(self) -> list[str]:
+        return list(dict.fromkeys(cell.model for cell in self.cells if cell.run and cell.run.evidence.is_collapsed))
+
     def cautions(self) -> list[str]:
+        return [note.text for note in self.notes()]
+
+    def notes(self) -> list[Note]:
+        """Its own, then each run's under the names of the runs that have it."""
+        holders: dict[Note, dict[str, None]] = defaultdict(dict)
+        for cell in self.cells:
+            name = f"{cell.model}, " * (len(self.models) > 1) + cell.attack
+            for note in cell.run.verdict.notes if cell.run else ():
+                holders[note][name] = None
+            if cell.run and cell.trust in ("loose", "void") and not cell.from_curve:
+                level: Any = "warning" if cell.trust == "void" else "info"
+                holders[Note(cell.trust, level, cell.run.verdict.why)][name] = None
+        everyone = len({(cell.model, cell.attack) for cell in self.cells if cell.run})
+        of_runs = [
+            note if len(names) == everyone else dataclasses.replace(note, text=f"{'; '.join(names)}: {note.text}")
+            for note, names in holders.items()
+        ]
+        return sorted(self._own_notes() + of_runs, key=lambda note: note.level != "warning")
+
+    def _own_notes(self) -> list[Note]:
         notes = []
         for cell in self._measured():
-            if not cell.white_box and (reference := self.reference(cell)):
-                notes += masking_caution(f"{cell.attack} on {cell.model}", *cell.paired(reference))
+            if not cell.white_box and (reference := self.reference(cell)) and reference.white_box:
+                notes += masking_notes(f"{cell.attack} on {cell.model}", *cell.paired(reference))
         pairs = self._model_pairs()
         for before, after in pairs:
             gain = _gain(before, after)
             # Of a real gain, the white-box reference sees at least half, on a log scale.
             checks = [_gain(*pair) for pair in pairs if pair[1].model == after.model and pair[1].white_box]
             if gain > NOTABLE_GAIN and checks and checks[0] < math.sqrt(gain):
-                notes.append(
+                text = (
                     f"Masking: {after.model} looks {number(gain)} times as robust as {before.model} to {after.attack}, "
-                    f"but only {number(checks[0])} times to the white-box reference. Trust the smaller gain."
                 )
+                text += f"but only {number(checks[0])} times to the white-box reference. Trust the smaller gain."
+                notes.append(Note("masked-gain", "warning", text))
         if len({run.settings.quantize for run in self.runs if run.settings.attack != WHITE_BOX}) > 1:
-            notes.append("The runs differ in their rounding to 8 bits, which itself changes the distances.")
+            text = "The runs differ in their rounding to 8 bits, which itself changes the distances."
+            notes.append(Note("rounding-differs", "warning", text))
         return notes
 
 

@@ -9,15 +9,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from robusteval.data.sets import sentences
 from robusteval.errors import InputError
 from robusteval.report import tables, wording
-from robusteval.report.comparison import Cell, Comparison
+from robusteval.report.comparison import SIGNIFICANT, Cell, Comparison
 from robusteval.report.figures import Plot, drawing, line_style, standard_plots
 from robusteval.report.gallery import SMALL_SIDE, panels, representative
 from robusteval.report.pages import COMPARISON_PAGES, write_page
 from robusteval.runs.files import json_text, read_json
 from robusteval.runs.folder import Run, load_run
 from robusteval.runs.outputs import Output
+from robusteval.verdict.statistics import sign_test
 
 SHOWN_RUNS = 12
 LAYOUT_FILE = "comparison.json"
@@ -47,9 +49,9 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
         comparison=comparison,
         lead=lead,
         norm=wording.NORM_NAMES[comparison.norm],
-        headline=_headline(comparison),
+        headline=comparison_headline(comparison),
         threat_model=wording.threat_model(dataclasses.replace(lead.settings, queries=comparison.columns[-1][0])),
-        cautions=comparison.cautions(),
+        notes=comparison.notes(),
         titles=tables.column_titles(comparison),
         measures=list(tables.measures(comparison)),
         body=tables.body(comparison),
@@ -90,24 +92,50 @@ def _examples(runs: list[tuple[str, Run]], index: int) -> list[tuple[str, Run, A
     return shown
 
 
-def _headline(comparison: Comparison) -> str:
+def comparison_headline(comparison: Comparison) -> str:
+    """A winner is named only where the paired test bears it out."""
     queries, norm = comparison.columns[-1][0], wording.NORM_NAMES[comparison.norm]
     cells = [
         cell for cell in comparison.cells if cell.queries == queries and cell.run and cell.minimises and cell.by_image
     ]
     if len(comparison.models) > 1 and cells:
-        tightest = {
-            model: min(cell.median for cell in cells if cell.model == model) for model in {cell.model for cell in cells}
-        }
-        safest, first = max(sorted(tightest), key=tightest.__getitem__), cells[0].model
-        against = "" if safest == first else f", against {wording.number(tightest[first])} for “{first}”"
-        needed = f"a median {norm} of {wording.number(tightest[safest])}"
-        return f"The hardest model to fool is “{safest}”: the strongest attack on it needs {needed}{against}."
+        return _hardest_model(comparison, cells, norm)
     if rivals := [cell for cell in cells if not cell.white_box]:
         leader = min(rivals, key=lambda cell: cell.median)
         reached = f"a median {norm} of {wording.number(leader.median)}"
+        if level := [cell.attack for cell in _level_with(leader, rivals)]:
+            between = f"{leader.attack}, with {reached}, and {_listed(level)}"
+            return f"No measurable difference at {queries:,} queries between {between}."
         return f"At {queries:,} queries, {leader.attack} comes closest, with {reached}."
     return "How often each attack fooled the model."
+
+
+def _hardest_model(comparison: Comparison, cells: list[Cell], norm: str) -> str:
+    collapsed = comparison.collapsed_models
+    named = " ".join(f"“{model}” has collapsed, so its distances mean nothing." for model in collapsed)
+    strongest: dict[str, Cell] = {}
+    for cell in sorted(cells, key=lambda cell: cell.tightest.median):
+        if cell.model not in collapsed and cell.trust != "void":
+            strongest.setdefault(cell.model, cell.tightest)
+    if len(strongest) < 2:
+        return named or "Too few of the runs are evidence of anything, so the models cannot be ranked."
+    *others, safest = strongest.values()
+    needed = f"a median {norm} of {wording.number(safest.median)}"
+    if level := _level_with(safest, others):
+        rest = _listed([f"“{cell.model}”, with {wording.number(cell.median)}" for cell in level])
+        return sentences(f"No measurable difference between “{safest.model}”, with {needed}, and {rest}.", named)
+    against = f"against {wording.number(others[-1].median)} for “{others[-1].model}”"
+    return sentences(
+        f"The hardest model to fool is “{safest.model}”: the strongest search needs {needed}, {against}.", named
+    )
+
+
+def _level_with(leader: Cell, rivals: list[Cell]) -> list[Cell]:
+    return [cell for cell in rivals if cell is not leader and sign_test(*leader.paired(cell))[2] >= SIGNIFICANT]
+
+
+def _listed(names: list[str]) -> str:
+    return "; ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
 
 
 def _study_plots(comparison: Comparison) -> list[Plot]:

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from markupsafe import Markup
 
 from robusteval.report import wording
 from robusteval.report.figures import Plot
 from robusteval.report.gallery import data_uri
 from robusteval.runs.outputs import Output
+from robusteval.verdict.judge import COLOURS, as_html
 
 _PLOTS = ("distance", "success", "accuracy", "sparsity")
 _STUDIES = ("study-distance", "study-l0", "study-success", "study-pp")
@@ -36,6 +38,8 @@ _TEMPLATES.filters |= {
     "whole": wording.whole,
     "span": wording.span,
     "picture": data_uri,
+    "prose": lambda text: Markup(as_html(text)),
+    "colour": COLOURS.__getitem__,
     "svg": lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode(errors="replace")).decode(),
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,9 @@ from robusteval.report.gallery import SMALL_SIDE, panels, representative
 from robusteval.report.pages import write_page
 from robusteval.runs.findings import read_findings
 from robusteval.runs.folder import Run, has_images, load_run
-from robusteval.verdict.records import Record, summarise
 
 SHOWN_FAILURES = 24
-SHOWN_CHANGES = 15
+SHOWN_CHANGES = 9
 SHOWN_CLASSES = 1000
 
 
@@ -31,7 +30,9 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
         for title, records in representative(on_disk, measure).items()
     }
     failures = [record for record in on_disk if record.attacked and not record.found]
-    changes = Counter((record.label, record.adversarial_label) for record in run.records if record.found)
+    changes: dict[int, Counter[int | None]] = {record.label: Counter() for record in run.records}
+    for record in run.records:
+        changes[record.label].update([record.adversarial_label] * record.found)
     return write_page(
         run.path,
         "run.html",
@@ -40,27 +41,17 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
         norm=wording.NORM_NAMES[settings.norm],
         headline=wording.headline(run),
         threat_model=wording.threat_model(settings),
-        cautions=wording.cautions(run),
+        verdict=run.verdict,
+        notes=run.verdict.notes,
         lines=wording.metric_lines(run),
-        classes=_by_class(run)[:SHOWN_CLASSES],
-        changes=changes.most_common(SHOWN_CHANGES),
-        more_changes=max(0, len(changes) - SHOWN_CHANGES),
+        classes=list(run.verdict.by_class.items())[:SHOWN_CLASSES],
+        changes={label: counts.most_common(SHOWN_CHANGES) for label, counts in changes.items()},
         gallery=gallery,
         crisp=bool(run.image_shape and max(run.image_shape[1:]) <= SMALL_SIDE),
         failures=[(record, run.original(record.index)) for record in failures[:SHOWN_FAILURES]],
         more_failures=max(0, len(failures) - SHOWN_FAILURES),
         settings=_shown_settings(run),
     )
-
-
-def _by_class(run: Run) -> list[tuple[int, dict[str, float]]]:
-    """The most fragile class first."""
-    members: dict[int, list[Record]] = defaultdict(list)
-    for record in run.records:
-        members[record.label].append(record)
-    key = "median_queries_to_success" if run.settings.fixed_epsilon else f"median_{run.settings.norm}"
-    rows = [(label, summarise(records, run.settings)) for label, records in sorted(members.items())]
-    return sorted(rows, key=lambda row: (not row[1]["attacked"], row[1][key] if row[1]["attacked"] else 0))
 
 
 def _shown_settings(run: Run) -> dict[str, Any]:
@@ -82,6 +73,7 @@ def _shown_settings(run: Run) -> dict[str, Any]:
         )
         or "not stored",
         "opening check": f"{read_findings(run.path).check_rows} rows, which count as no queries",
+        "short reference": f"{sum(record.reference_rows for record in run.records):,} rows, which count as no queries",
         **{key: "none" if value is None else value for key, value in settings.items()},
         "attack options": ", ".join(f"{key} = {value}" for key, value in options.items() if value is not None)
         or "none",

@@ -16,7 +16,7 @@ CURVE_NOTE = f"{CURVE_MARK} Read from the curve of a longer run, so without PP a
 CSV_COLUMNS = (
     *("model", "attack", "queries", "epsilon", "norm", "attacked", "median", "median_low", "median_high"),
     *("success_rate", "success_low", "success_high", "pp", "median_l0", "median_queries_to_success"),
-    *("clean_accuracy", "ratio_to_white_box", "from_curve"),
+    *("clean_accuracy", "ratio_to_white_box", "from_curve", "trust"),
 )
 _MARKDOWN = str.maketrans({character: f"\\{character}" for character in "\\|*_`[]<>&"} | {"\n": " "})
 _LATEX = str.maketrans(
@@ -44,7 +44,7 @@ def measures(comparison: Comparison) -> dict[str, Callable[[Cell], str]]:
         shown["× white-box"] = lambda cell: number(comparison.ratio_to_reference(cell))
     if len(comparison.models) > 1:
         shown["Clean %"] = lambda cell: _rate(cell.figure("clean_accuracy"))
-    return shown
+    return shown | {"Trust": lambda cell: cell.trust}
 
 
 def column_titles(comparison: Comparison) -> list[str]:
@@ -100,7 +100,7 @@ def as_csv(comparison: Comparison) -> str:
             *(cell.model, cell.attack, cell.queries, cell.epsilon, comparison.norm, len(cell.by_image)),
             *(cell.median, *cell.median_interval, cell.success_rate, *cell.success_interval),
             *map(cell.figure, ("pp", "median_l0", "median_queries_to_success", "clean_accuracy")),
-            *(comparison.ratio_to_reference(cell), cell.from_curve),
+            *(comparison.ratio_to_reference(cell), cell.from_curve, cell.trust),
         )
         for cell in comparison.cells
     )

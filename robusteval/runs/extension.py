@@ -85,7 +85,10 @@ class Extension:
         )
         """The settings of the second part alone."""
 
-    def attack(self, batch: Batch, evaluate: Evaluate) -> tuple[list[Record], Tensor]:
+    def attack(
+        self, batch: Batch, evaluate: Evaluate, others: dict[tuple[str, int], Tensor]
+    ) -> tuple[list[Record], Tensor]:
+        """`evaluate` puts its closest examples into `others`. The earlier run's are added where they still count."""
         before, examples = [self._before[index] for index in batch.indices], batch.images.clone()
         for row, record in enumerate(before):
             if record.found:
@@ -97,11 +100,24 @@ class Extension:
         for row, old in enumerate(before):
             new, example = after.get(row, (None, None))
             better = new is not None and new.attacked and self._distance(new) <= self._distance(old)
+            closest = self._closest(old, new, example, others)
             if better and example is not None:
                 examples[row] = example
             kept = dataclasses.replace(new if new and better else old, digest=batch.digests[row])
-            joined.append(self._joined(kept, old, new))
+            joined.append(self._joined(dataclasses.replace(kept, closest_distance=closest), old, new))
         return joined, examples
+
+    def _closest(
+        self, old: Record, new: Record | None, example: Tensor | None, others: dict[tuple[str, int], Tensor]
+    ) -> float:
+        """The distance of the closest example of both parts. That example, and the reference's, go into `others`."""
+        norm, key = self.settings.norm, ("closest", old.index)
+        earlier = {(kind, old.index): self._run.example(old.index, kind) for kind in self._run.other_examples(old)}
+        if new is not None and example is not None and new.found and new.closest(norm) <= old.closest(norm):
+            others.update(earlier | {key: others.get(key, example)})
+            return new.closest(norm)
+        others.update(earlier)
+        return old.closest(norm)
 
     def _can_gain(self, record: Record) -> bool:
         return record.attacked and not (record.found and self.settings.fixed_epsilon)
@@ -119,6 +135,8 @@ class Extension:
             first_success=old.first_success or later_success,
             reference_distance=old.reference_distance,
             unaided_distance=old.unaided_distance,
+            reference_rounded=old.reference_rounded,
+            reference_rows=old.reference_rows,
             curve=self._curve(old, new),
         )
 

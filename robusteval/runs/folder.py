@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,15 +16,20 @@ from torch import Tensor
 
 from robusteval.engine.ledger import curve_queries
 from robusteval.errors import InputError
+from robusteval.runs import deployment
 from robusteval.runs.files import csv_text, json_text, read_json, write_json
+from robusteval.runs.findings import read_findings
 from robusteval.runs.images import image_path, load_image, save_image
 from robusteval.runs.outputs import Output
 from robusteval.settings import RunSettings
+from robusteval.verdict.classes import class_name as class_name
+from robusteval.verdict.evidence import Evidence
+from robusteval.verdict.judge import Verdict, judge
 from robusteval.verdict.records import Record, curves, summarise
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COLUMNS = tuple(field.name for field in dataclasses.fields(Record) if field.name != "curve")
-_DISTANCES = ("l2", "linf", "l0", "reference_distance", "unaided_distance")
+_DISTANCES = ("l2", "linf", "l0", "reference_distance", "unaided_distance", "closest_distance", "reference_rounded")
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,28 @@ class Run:
     def summary(self) -> dict[str, float]:
         return summarise(self.records, self.settings)
 
+    @cached_property
+    def evidence(self) -> Evidence:
+        manifest = self.manifest
+        return Evidence(
+            self.records,
+            self.settings,
+            self.image_shape,
+            manifest.class_names,
+            self_labelled=manifest.self_labelled,
+            notes=(*read_findings(self.path).notes, *deployment.notes(self)),
+            complete=self.complete,
+            planned=len(manifest.images or ()),
+            by_command=manifest.command is not None,
+        )
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.evidence)
+
+    def has_images(self, record: Record) -> bool:
+        return has_images(self.path, record)
+
     @property
     def curve_queries(self) -> list[int]:
         return curve_queries(self.settings.queries) if self.settings.queries else []
@@ -73,8 +100,18 @@ class Run:
     def original(self, index: int) -> Tensor:
         return load_image(_stem(self.path, "originals", index))
 
-    def example(self, index: int) -> Tensor:
-        return load_image(_stem(self.path, "examples", index))
+    def example(self, index: int, kind: str = "examples") -> Tensor:
+        """The attack's own; or, of the kinds that `other_examples` names, the "closest" or the "reference" one."""
+        return load_image(_stem(self.path, kind, index))
+
+    def example_path(self, index: int, kind: str = "examples") -> Path:
+        self.example(index, kind)  # For its clear refusal of a missing or damaged file.
+        return image_path(_stem(self.path, kind, index)) or Path()
+
+    def other_examples(self, record: Record) -> dict[str, float]:
+        """The distances of the other examples that are stored for this image, by kind."""
+        kinds = record.other_examples(self.settings.norm)
+        return {kind: value for kind, value in kinds.items() if image_path(_stem(self.path, kind, record.index))}
 
     def mask(self, index: int) -> Tensor | None:
         """True where the image was allowed to change. None in a run without masks."""
@@ -88,12 +125,6 @@ class Run:
 
     def class_name(self, label: int) -> str:
         return class_name(self.manifest.class_names, label)
-
-
-def class_name(names: Sequence[str] | None, label: int) -> str:
-    if label < 0:
-        return "no answer"
-    return names[label] if names and label < len(names) else str(label)
 
 
 def _stem(folder: Path, kind: str, index: int) -> Path:
@@ -124,7 +155,12 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def write_batch(
-    folder: Path, records: list[Record], originals: Tensor, examples: Tensor, masks: Tensor | None = None
+    folder: Path,
+    records: list[Record],
+    originals: Tensor,
+    examples: Tensor,
+    masks: Tensor | None = None,
+    others: Mapping[tuple[str, int], Tensor] | None = None,
 ) -> None:
     """Images first: a batch counts as done only once its records are there."""
     for record, original, example in zip(records, originals, examples, strict=True):
@@ -133,6 +169,8 @@ def write_batch(
             save_image(_stem(folder, "examples", record.index), example)
     for record, mask in zip(records, () if masks is None else masks, strict=False):
         save_image(_stem(folder, "masks", record.index), mask.float())
+    for (kind, index), example in (others or {}).items():
+        save_image(_stem(folder, kind, index), example)
     rows = [vars(record) | {"curve": record.curve.tolist()} for record in records]
     name = f"{records[0].index:06d}-{os.urandom(4).hex()}.json"  # A later batch may begin with the same image.
     write_json(folder / "batches" / name, rows, indent=None)
@@ -186,5 +224,5 @@ def write_tables(run: Run, *, keep_records: bool = False) -> None:
         buffer, indices=indices, queries=run.curve_queries, distances=curves(run.records).float().numpy()
     )
     output.restore("curves.npz", buffer.getvalue())
-    summary = {**run.summary, "complete": run.complete, "format_version": FORMAT_VERSION}
+    summary = {**run.summary, **run.verdict.stored(), "complete": run.complete, "format_version": FORMAT_VERSION}
     output.restore("summary.json", json_text(summary))

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from robusteval.core.answers import Model
 from robusteval.core.pixels import image_digest
-from robusteval.engine.ledger import Ledger
+from robusteval.engine.ledger import is_adversarial
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError
 from robusteval.models.front_end import jpeg
 from robusteval.runs.files import read_json, write_json
-from robusteval.runs.folder import Run, has_images
-from robusteval.verdict.records import Record
+
+if TYPE_CHECKING:
+    from robusteval.runs.folder import Run
 
 FILE = "survival.json"
 QUALITIES = (95, 75)
@@ -45,12 +46,11 @@ def measure_survival(run: Run, model: Model) -> None:
 def read_survival(run: Run) -> Survival | None:
     entries = _stored(run)
     measured = [(record, entries[key]["labels"]) for record in run.records if (key := str(record.index)) in entries]
-    survivors = {q: sum(_fools(record, labels[str(q)]) for record, labels in measured) for q in QUALITIES}
+    survivors = {
+        q: sum(is_adversarial(labels[str(q)], record.label, record.target) for record, labels in measured)
+        for q in QUALITIES
+    }
     return Survival(len(measured), survivors) if measured else None
-
-
-def _fools(record: Record, label: int) -> bool:
-    return Ledger(record.name, record.label, record.target, 0).is_adversarial(label)
 
 
 def _stored(run: Run) -> dict[str, Any]:
@@ -64,7 +64,7 @@ def _stored(run: Run) -> dict[str, Any]:
             for record in run.records
             if record.found
             and (entry := entries.get(key := str(record.index)))
-            and has_images(run.path, record)
+            and run.has_images(record)
             and entry["example"] == image_digest(run.example(record.index))
         }
     except (KeyError, TypeError, AttributeError, ValueError) as error:

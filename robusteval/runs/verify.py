@@ -10,6 +10,7 @@ from torch import Tensor
 
 from robusteval.core.answers import Model
 from robusteval.core.facts import conventions_of
+from robusteval.core.pixels import lengths
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.result import MISCLASSIFIED, measure
 from robusteval.errors import InputError
@@ -89,9 +90,27 @@ def _example_faults(run: Run, record: Record, original: Tensor, oracle: Oracle) 
             yield f"the example is not adversarial (class {fooled})"
         elif fooled != record.adversarial_label:
             yield f"the example is class {fooled}, but is recorded as {record.adversarial_label}"
+    yield from _other_example_faults(run, record, original, oracle)
     if record.queries > run.settings.queries:
         yield f"{record.queries} queries are over the budget"
     for name, value in measure(original, example, torch.tensor([record.found])).items():
         recorded = getattr(record, name)
         if (record.found or recorded is not None) and not same_number(recorded, float(value)):
             yield f"{name} is {float(value):.6g}, but is recorded as {recorded}"
+
+
+def _other_example_faults(run: Run, record: Record, original: Tensor, oracle: Oracle) -> Iterator[str]:
+    norm, mask = run.settings.norm, run.mask(record.index)
+    if record.closest(norm) > getattr(record, norm) * (1 + 1e-6):
+        yield "its closest example is recorded as farther than the returned one"
+    # An extended run of an earlier format has the full reference's distances, and not its images.
+    needed = {kind: value for kind, value in record.other_examples(norm).items() if kind == "closest"}
+    is_complete = not (run.settings.reference and run.settings.extended_from)
+    for kind, recorded in (record.other_examples(norm) if is_complete else needed | run.other_examples(record)).items():
+        example = run.example(record.index, kind)[None]
+        if example.shape != original.shape or (mask is not None and (example != original)[0][~mask].any()):
+            yield f"the {kind} example has another shape, or changes entries outside its mask"
+        elif not same_number(recorded, distance := float(lengths(example - original, norm))):
+            yield f"the {kind} example is {distance:.6g} away, but is recorded as {recorded}"
+        elif not record.repeats and not verify_chance.is_fooled(record, next(_answers(oracle, example, record, 1))):
+            yield f"the {kind} example is not adversarial"

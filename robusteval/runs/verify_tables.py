@@ -20,6 +20,8 @@ from robusteval.runs.outputs import Output
 from robusteval.verdict.records import curves
 
 MAX_RECORDS_BYTES = 2**32
+_LAST_COLUMNS = {1: "digest", 2: "unaided_distance"}
+_SINCE_FORMAT_3 = ("median_closest_distance", "median_best_known")
 
 
 def table_faults(run: Run) -> Iterator[str]:
@@ -27,10 +29,12 @@ def table_faults(run: Run) -> Iterator[str]:
         yield f"{' and '.join(missing)} missing. Run the same command again."
         return
     stored = read_json(run.path / "summary.json")
+    version = stored.get("format_version")
     for key, value in run.summary.items():
-        if key not in stored or not same_number(stored[key], value):
+        is_newer = key not in stored and version in (1, 2) and key in _SINCE_FORMAT_3
+        if not is_newer and (key not in stored or not same_number(stored[key], value)):
             yield f"summary.json has {key} = {stored.get(key)}, but the recount gives {value:.6g}."
-    if fault := _records_fault(run, is_first_format=stored.get("format_version") == 1):
+    if fault := _records_fault(run, version=version):
         yield f"records.csv differs from the recount: {fault}. `robusteval report` writes the file again."
     try:
         with np.load(run.path / "curves.npz") as arrays:
@@ -44,7 +48,7 @@ def table_faults(run: Run) -> Iterator[str]:
 def is_annotated(run: Run) -> bool:
     """Its records.csv holds, and someone has added columns to it."""
     with contextlib.suppress(InputError, csv.Error):
-        return bool(set(_saved_rows(run)[0]) - {*COLUMNS, ""}) and not _records_fault(run, is_first_format=True)
+        return bool(set(_saved_rows(run)[0]) - {*COLUMNS, ""}) and not _records_fault(run, version=1)
     return False
 
 
@@ -63,12 +67,12 @@ def _saved_rows(run: Run) -> tuple[list[str], list[dict[str, str]]]:
     return header, [dict(zip(header, row, strict=False)) for row in rows]
 
 
-def _records_fault(run: Run, *, is_first_format: bool) -> str | None:
+def _records_fault(run: Run, *, version: Any) -> str | None:
     try:
         header, rows = _saved_rows(run)
     except (InputError, csv.Error) as error:
         return f"it cannot be read ({error})"
-    needed = COLUMNS[: COLUMNS.index("digest") + 1] if is_first_format else COLUMNS
+    needed = COLUMNS[: COLUMNS.index(_LAST_COLUMNS[version]) + 1] if version in (1, 2) else COLUMNS
     if missing := [name for name in needed if name not in header]:
         return f"it lacks the column{'s' * (len(missing) > 1)} {', '.join(missing)}"
     if len(rows) != len(run.records):

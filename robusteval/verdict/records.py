@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -49,6 +49,9 @@ class Record:
     fooled_share: float | None = None
     search: str = ""
     unaided_distance: float | None = None
+    closest_distance: float | None = None
+    reference_rounded: float | None = None
+    reference_rows: int = 0
 
     @property
     def attacked(self) -> bool:
@@ -58,6 +61,39 @@ class Record:
     def found(self) -> bool:
         return self.status == FOUND
 
+    def closest(self, norm: str) -> float:
+        """The distance of the closest example that the attack confirmed."""
+        return getattr(self, norm) if self.closest_distance is None else self.closest_distance
+
+    def best_known(self, norm: str) -> float:
+        """That of the closest example of any search, gradients included."""
+        return min(self.closest(norm), math.inf if self.reference_distance is None else self.reference_distance)
+
+    @property
+    def like_reference(self) -> float | None:
+        """The reference's distance in the attack's own form: in 8 bits where its examples are."""
+        return self.reference_distance if self.reference_rounded is None else self.reference_rounded
+
+    def other_examples(self, norm: str) -> dict[str, float]:
+        """The kinds of example that are kept besides the returned one, with their distances."""
+        kinds = {"closest": self.closest(norm)} if self.closest(norm) < getattr(self, norm) else {}
+        if self.closest_distance is not None and self.like_reference not in (None, math.inf):  # From format 3 on.
+            kinds["reference"] = self.like_reference or 0.0
+        return kinds
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What gradients found for one image."""
+
+    distance: float
+    unaided: float
+    """Before the search was given the label-only attack's example."""
+    example: Tensor
+    rounded: float | None = None
+    """The distance of `example`, if that is an 8-bit image."""
+    rows: int = 0
+
 
 def clean_counts(records: Sequence[Record], named_classes: int) -> tuple[int, int, int]:
     """How many the model gets right, of how many, and the least number of classes that it can have."""
@@ -66,9 +102,9 @@ def clean_counts(records: Sequence[Record], named_classes: int) -> tuple[int, in
 
 
 def make_records(
-    result: AttackResult, batch: Batch, settings: Settings, references: Sequence[AttackResult]
+    result: AttackResult, batch: Batch, settings: Settings, references: Mapping[int, Reference]
 ) -> list[Record]:
-    """The first of `references` is the white-box attack on its own."""
+    """`references` go by row."""
     columns = {
         name: value.tolist() for name, value in vars(result).items() if isinstance(value, Tensor) and value.ndim == 1
     }
@@ -76,7 +112,7 @@ def make_records(
     records = []
     for at, (index, name, digest) in enumerate(zip(batch.indices, batch.names, batch.digests, strict=True)):
         found, has_dense = columns["found"][at], not math.isnan(columns["dense_distance"][at])
-        white_box = [float(reference.distance[at]) for reference in references if columns["attacked"][at]]
+        reference = references.get(at)
         record = Record(
             index=index,
             name=name,
@@ -95,8 +131,11 @@ def make_records(
             pp_pixel=columns["pp_pixel"][at] if found else None,
             dense_distance=columns["dense_distance"][at] if has_dense else None,
             dense_pp=columns["dense_pp"][at] if has_dense else None,
-            reference_distance=min(white_box, default=None),
-            unaided_distance=white_box[0] if white_box else None,
+            closest_distance=columns["closest_distance"][at],
+            reference_distance=reference.distance if reference else None,
+            unaided_distance=reference.unaided if reference else None,
+            reference_rounded=reference.rounded if reference else None,
+            reference_rows=reference.rows if reference else 0,
             reason=result.reason[at],
             digest=digest,
             curve=curves[at].copy(),
@@ -113,7 +152,30 @@ def make_records(
 def column(records: Sequence[Record], name: str) -> Tensor:
     """One field of the attacked images, without the blanks."""
     values = (getattr(record, name) for record in records if record.attacked)
-    return torch.tensor([value for value in values if value is not None], dtype=torch.float64, device="cpu")
+    return _doubles([value for value in values if value is not None])
+
+
+def closest_distances(records: Sequence[Record], norm: str) -> Tensor:
+    """Of the attacked images. Rates and gates count these."""
+    return _doubles([record.closest(norm) for record in records if record.attacked])
+
+
+def known_groups(records: Sequence[Record], norm: str) -> list[Tensor]:
+    """The best known distances of all attacked images, and of those that had the reference.
+
+    The worse of the two counts, or the images without a reference would hide what it found.
+    """
+    attacked = [record for record in records if record.attacked]
+    groups = [attacked, [record for record in attacked if record.reference_distance is not None] or attacked]
+    return [_doubles([record.best_known(norm) for record in group]) for group in groups]
+
+
+def best_known_median(records: Sequence[Record], norm: str) -> float:
+    return min(float(median(group)) for group in known_groups(records, norm))
+
+
+def _doubles(values: Sequence[float]) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
 def curves(records: Sequence[Record]) -> Tensor:
@@ -124,12 +186,12 @@ def curves(records: Sequence[Record]) -> Tensor:
 
 def queries_to_success(records: Sequence[Record]) -> Tensor:
     counts = [(record.found and record.first_success) or math.inf for record in records if record.attacked]
-    return torch.tensor(counts, dtype=torch.float64, device="cpu")
+    return _doubles(counts)
 
 
 def summarise(records: Sequence[Record], settings: Settings) -> dict[str, float]:
     """The logged figures. Rates are percentages; a figure over no images is NaN."""
-    distances = column(records, settings.norm)
+    distances = closest_distances(records, settings.norm)
     correct = sum(record.prediction == record.label for record in records)
     fooled = int(within_epsilon(distances, settings.epsilon).sum())
     # A fixed-ε attack's distance is its own setting, not a measurement.
@@ -138,6 +200,7 @@ def summarise(records: Sequence[Record], settings: Settings) -> dict[str, float]
         for norm in ("l2", "linf", "l0")
     }
     summary |= {
+        "median_closest_distance": math.nan if settings.fixed_epsilon else float(median(distances)),
         "success_rate": float(success_rate(distances, settings.epsilon)),
         "pp": float(column(records, "pp").mean()),
         "pp_pixel": float(column(records, "pp_pixel").mean()),
@@ -155,6 +218,7 @@ def summarise(records: Sequence[Record], settings: Settings) -> dict[str, float]
             "median_dense_distance": float(median(dense)),
             "dense_pp": float(column(records, "dense_pp").mean()),
         }
-    if settings.reference:
-        summary["median_reference"] = float(median(column(records, "reference_distance")))
+    if len(referenced := column(records, "reference_distance")) or settings.reference:
+        summary["median_reference"] = float(median(referenced))
+        summary["median_best_known"] = best_known_median(records, settings.norm)
     return summary

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,16 +12,15 @@ import torch
 from torch import Tensor
 
 from robusteval.core.answers import ABSTAINED, Model
-from robusteval.core.batch import Batch, checked_batch
-from robusteval.core.checks import check_count
-from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.batch import Batch
+from robusteval.core.checks import check_count, norm_name
+from robusteval.core.facts import ModelFacts
 from robusteval.core.pixels import is_large
-from robusteval.engine.batch import PlacedBatch, with_notes
+from robusteval.engine.batch import PlacedBatch, whole_test
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
-from robusteval.engine.targets import listed_targets, target_setting
 from robusteval.errors import InputError
-from robusteval.settings import WHITE_BOX, Settings, checked_settings
+from robusteval.settings import WHITE_BOX, Settings
 from robusteval.whitebox.descent import Descent
 from robusteval.whitebox.l0.search import fewest_pixels
 
@@ -57,17 +57,12 @@ def run_reference(
     The other arguments are those of `run_attack`. Examples are floats, and no queries are counted.
     """
     options = {"steps": steps, "classes": classes} | ({} if restarts is None else {"restarts": restarts})
-    facts = facts_of(model)
-    batch = checked_batch(
-        images, labels, indices=indices, names=names, targets=listed_targets(targets), starts=starts, mask=mask
-    )
-    settings = checked_settings(
-        attack=WHITE_BOX, attack_options=options, norm=norm, targets=target_setting(targets), seed=seed
-    )
+    chosen = {"attack": WHITE_BOX, "attack_options": options, "norm": norm, "seed": seed}
+    given = {"indices": indices, "names": names, "starts": starts, "mask": mask}
     check_count(enough, "enough")
-    if enough > 1 and settings.norm != "l0":
+    if enough > 1 and norm_name(norm) != "l0":
         raise InputError("`enough` counts pixels. Give norm='l0', or leave it out.")
-    return with_notes(lambda: reference_batch(facts, batch, settings, enough=enough), facts)
+    return whole_test(functools.partial(reference_batch, enough=enough), model, images, labels, targets, given, chosen)
 
 
 def reference_batch(
