@@ -52,7 +52,7 @@ def run_attack(
     Args:
         model: Any callable from (N, C, H, W) images in [0, 1] to logits or labels.
         images: (N, C, H, W), as floats in [0, 1] or uint8.
-        labels: The true class of each image.
+        labels: The true class of each image. Not used for a model with `fooled`.
         attack: A name, a class path or a configured attack.
         queries: The most rows that the model is shown for one image, besides two free ones.
         norm: "l2", "linf" or "l0". By default L2, or the only norm that the attack has.
@@ -140,6 +140,7 @@ def evaluate(
     module = RobustnessModule(
         network, attack, queries, epsilon, norm, targets, quantize, seed, pool=pool, reference=reference, **settings
     )
+    labels = None if module.settings.decision else labels
     with collecting() as notes:
         loader = loader_across_classes(
             module.model, images, labels, count, batch_size, seed, indices=indices, names=names

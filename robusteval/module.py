@@ -17,6 +17,7 @@ from robusteval.attacks.base import Attack
 from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.core.answers import Model, scores_or_labels
 from robusteval.core.batch import Batch
+from robusteval.core.decisions import OUTCOMES
 from robusteval.core.facts import conventions_of, facts_of
 from robusteval.core.statistics import checked_statistics, per_channel
 from robusteval.engine.pool import as_pool
@@ -124,6 +125,8 @@ class RobustnessModule(LightningModule):
         return self.verdicts[0] if self.verdicts else None
 
     def class_names_in(self, evaluation: Evaluation | None) -> list[str] | None:
+        if self.settings.decision:
+            return list(OUTCOMES)
         names = conventions_of(self.model).class_names or (evaluation and evaluation.class_names)
         return [str(name) for name in names] if names else None
 
@@ -149,6 +152,11 @@ class RobustnessModule(LightningModule):
         return [kind() for kind in kinds if not any(isinstance(present, kind) for present in trainer.callbacks)]
 
     def setup(self, stage: str) -> None:
+        if stage == TrainerFn.FITTING and self.settings.decision:
+            raise InputError(
+                f"`fit` trains one label for each image, and this model is judged by '{self.settings.decision}'. "
+                "If it is such a classifier, load it with fooled='label'."
+            )
         if stage != TrainerFn.TESTING:
             return
         if self.trainer.precision in ("16-true", "bf16-true"):

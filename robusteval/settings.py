@@ -49,6 +49,8 @@ class Settings:
     margin: float | None = None
     region: str | None = None
     """Describes the masks of a test."""
+    decision: str | None = None
+    """The model's `fooled`, if it has one. There are then no classes: label 0 is unchanged, and 1 is fooled."""
 
     method: Attack | None = field(default=None, compare=False, repr=False)
     """The attack that the fields above describe. None for the white-box reference, and in a stored run."""
@@ -66,7 +68,18 @@ class Settings:
 
     def suited_to(self, facts: ModelFacts) -> Settings:
         """Steps that the model cannot see would be wasted."""
-        return dataclasses.replace(self, quantize="queries") if facts.rounds_input and self.quantize == "auto" else self
+        quantize = "queries" if facts.rounds_input and self.quantize == "auto" else self.quantize
+        if (decision := facts.conventions.fooled) is not None:
+            check_aim(self)
+        return dataclasses.replace(self, quantize=quantize, decision=None if decision is None else str(decision))
+
+
+def check_aim(settings: Settings) -> None:
+    """For a model with `fooled`, which has no classes."""
+    if settings.targets is not None:
+        raise InputError("`targets` are classes, and `fooled` knows none. Leave them out, and put the aim in `fooled`.")
+    if settings.reference is True or settings.method is None:
+        raise InputError("The white-box reference needs class scores, and `fooled` gives only yes or no. Leave it out.")
 
 
 @dataclass(frozen=True)

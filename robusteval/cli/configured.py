@@ -48,6 +48,7 @@ class ConfiguredModule(RobustnessModule):
         front_end: dict[str, int | None] | None = None,
         margin: float | None = None,
         mask: str | None = None,
+        fooled: str | None = None,
     ) -> None:
         """
         Args:
@@ -83,6 +84,7 @@ class ConfiguredModule(RobustnessModule):
             front_end: Steps before the model: resize, bits and jpeg, as in --model.front_end.jpeg 75.
             margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
             mask: A picture that is white where images may change, or a folder of them named like the images.
+            fooled: If not a change of label: labels, embedding:0.8, segmentation, detection, or a function's path.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         given = dict(locals())

@@ -32,8 +32,8 @@ def test_command(arguments: list[str]) -> int:
     gates = Gates({key: config[key] for key in THRESHOLDS if config[key] is not None}, config.gate_on)
     gates.check(command.model.settings, only_correct=config.data.only_correct)
     baseline = None if config.baseline is None else _baseline(command)
-    output = Output(command.out, "run", command.inputs)
-    output.check(SUMMARY_FILE)
+    if command.out.is_dir():
+        Output(command.out, "run", command.inputs).check(SUMMARY_FILE)
     run = run_test(command, shlex.join(["robusteval", "test", *arguments]))
     if run is None:
         return 0

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from robusteval.core.checks import check_choice
+from robusteval.core.decisions import Decision, ReadyMade, as_decision
 from robusteval.core.statistics import checked_statistics
 from robusteval.errors import InputError
 
@@ -52,12 +53,14 @@ class Conventions:
     abstention_fools: bool = False
     randomised: bool | None = None
     """The same image can get different answers. None leaves that to be noticed."""
+    fooled: Decision | None = None
+    """What counts as fooled, where that is not a change of the one label."""
 
     def __post_init__(self) -> None:
         mean, std = checked_statistics(self.mean, self.std)
         check_choice(self.layout, "layout", LAYOUTS)
         check_choice(self.channel_order, "channel_order", CHANNEL_ORDERS)
-        plain = {
+        plain: dict[str, Any] = {
             "mean": mean,
             "std": std,
             "input_shape": None if self.input_shape is None else _checked_shape(self.input_shape),
@@ -65,7 +68,12 @@ class Conventions:
             "threshold": None if self.threshold is None else _checked_threshold(self.threshold),
             "output": _name_or_number(self.output, "output"),
             "abstain": _name_or_number(self.abstain, "abstain"),
+            "fooled": as_decision(self.fooled),
         }
+        if plain["fooled"] and self.threshold is not None:
+            if not isinstance(plain["fooled"], ReadyMade):
+                raise InputError("`threshold` has no meaning beside a function as `fooled`. Put it in the function.")
+            plain |= {"fooled": plain["fooled"].with_threshold(plain["threshold"]), "threshold": None}
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 
@@ -89,7 +97,7 @@ class Conventions:
         """As plain data. The class names are stored apart."""
         plain = {part.name: getattr(self, part.name) for part in dataclasses.fields(self) if part.compare}
         del plain["class_names"], plain["class_ids"]
-        return plain | {"fitted_by_library": self.fit is not None}
+        return plain | {"fooled": self.fooled and str(self.fooled), "fitted_by_library": self.fit is not None}
 
 
 def _checked_shape(shape: Any) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ from torch import nn
 
 from robusteval.core.answers import Model
 from robusteval.core.conventions import Conventions
+from robusteval.core.decisions import Decision, Labels
 from robusteval.core.reach import held_by
 from robusteval.notes import Note
 
@@ -70,6 +71,8 @@ def facts_of(model: Any) -> ModelFacts:
         conventions = dataclasses.replace(
             conventions, abstain=inner.abstaining_class, abstention_fools=inner.abstention_fools
         )
+    if not _is_loaded(bare) and conventions.fooled is None and (decision := _held_decision(held, loaded)):
+        conventions = dataclasses.replace(conventions, fooled=decision)
     innermost = bare
     while _is_loaded(innermost):
         innermost = _bare(innermost.network)
@@ -90,6 +93,20 @@ def facts_of(model: Any) -> ModelFacts:
 
 def conventions_of(model: object) -> Conventions:
     return facts_of(model).conventions
+
+
+def _held_decision(held: list[Any], loaded: list[Any]) -> Decision | None:
+    """Lost in a wrapper, it would leave the largest of an embedding's numbers to be attacked as a class."""
+    if loaded:
+        decision: Decision | None = loaded[0].conventions.fooled
+        return decision if all(str(part.conventions.fooled) == str(decision) for part in loaded) else None
+    return Labels() if any(map(_has_several_labels, held)) else None
+
+
+def _has_several_labels(part: object) -> bool:
+    """As a Hugging Face model declares it."""
+    config = getattr(part, "__dict__", {}).get("config")
+    return getattr(config, "problem_type", None) == "multi_label_classification"
 
 
 def _is_loaded(part: object) -> bool:
@@ -114,4 +131,8 @@ def _own_conventions(model: object) -> Conventions:
         return own
     shape, names = getattr(model, "input_shape", None), getattr(model, "class_names", None)
     is_shape = isinstance(shape, Sequence) and len(shape) == 3 and all(isinstance(size, int) for size in shape)
-    return Conventions(input_shape=shape if is_shape else None, class_names=None if names is None else list(names))
+    return Conventions(
+        input_shape=shape if is_shape else None,
+        class_names=None if names is None else list(names),
+        fooled=Labels(0.0) if _has_several_labels(model) else None,
+    )

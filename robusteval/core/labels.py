@@ -29,13 +29,10 @@ def checked_classes(values: Any, count: int, what: str) -> list[int]:
 
 def _rows_remedy(rows: Tensor) -> str:
     if rows.ndim > 2:
-        return " Segmentation and detection are not supported."
+        return " For a segmentation or a detector, say so: load_model(model, fooled='segmentation'), or 'detection'."
     if bool(((rows.float().sum(1) - 1).abs() < 1e-2).all()):
         return " For these one-hot or soft rows, that is their argmax(1)."
-    return (
-        " Multi-label models are not supported. To test one label, give its column, and a model of its score: "
-        "load_model(lambda x: model(x)[:, k], threshold=0)."
-    )
+    return " For a multi-label model, say so: load_model(model, fooled='labels')."
 
 
 def check_in_range(classes: list[int], known: int | None, what: str) -> None:

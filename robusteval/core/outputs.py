@@ -13,6 +13,7 @@ from torch import Tensor
 
 from robusteval.core.conventions import Conventions
 from robusteval.core.images import as_tensor
+from robusteval.core.nested import parts_of
 from robusteval.errors import InputError
 from robusteval.notes import warn
 
@@ -53,16 +54,28 @@ def chosen_output(output: Any, rows: int, conventions: Conventions) -> Any:
     )
 
 
+def judged_output(output: Any, rows: int, conventions: Conventions) -> Any:
+    """What a decision gets: all that the model returns, unless the user or the decision picks a part."""
+    assert conventions.fooled is not None
+    if conventions.output is not None:
+        output = _asked_for(parts_of(output) or _parts(output, rows) or {0: output}, conventions.output)
+    elif isinstance(output, OrderedOutputs) and len(output) == 1:
+        (output,) = output.values()
+    if isinstance(output, (Tensor, np.ndarray)) and output.shape[:1] != (rows,):
+        if rows > 1:
+            raise InputError(f"The model returned shape {tuple(output.shape)} for {rows} images; give a row for each.")
+        output = output[None]  # The model squeezed its batch axis away.
+    return conventions.fooled.answer(output, conventions.class_names)
+
+
 def _parts(output: Any, rows: int) -> Mapping[Any, Any] | None:
     """None for a single output, which may be a list with one entry for each image."""
     if isinstance(output, (Tensor, np.ndarray)):
         return None
-    if isinstance(output, Mapping):
-        return output
     if hasattr(output, "_asdict"):
         return OrderedOutputs(output._asdict())
-    if dataclasses.is_dataclass(output):
-        return {part.name: getattr(output, part.name) for part in dataclasses.fields(output)}
+    if isinstance(output, Mapping) or dataclasses.is_dataclass(output):
+        return parts_of(output)
     if hasattr(output, "logits"):
         return {"logits": output.logits}
     if isinstance(output, (tuple, list)):

@@ -41,7 +41,7 @@ def held_by(model: object) -> list[Any]:
             elif isinstance(value, GENERATORS):
                 found[id(value)] = value
             else:
-                below += _references(value)
+                below += references(value)
         level = below
     return list(found.values())
 
@@ -50,7 +50,8 @@ def modules_of(model: object) -> list[nn.Module]:
     return [part for part in held_by(model) if isinstance(part, nn.Module)]
 
 
-def _references(value: Any) -> Iterator[Any]:
+def references(value: Any) -> Iterator[Any]:
+    """What a container, a function or an object refers to."""
     if isinstance(value, (list, tuple, dict)):
         if len(value) <= BREADTH:
             yield from list(value.values() if isinstance(value, dict) else value)

@@ -30,6 +30,8 @@ class Wanted:
     train: bool = False
     image_column: str | None = None
     label_column: str | None = None
+    labelled: bool = True
+    """False for a model that is compared with its own output."""
 
     def splits(self, names: Collection[str], origin: object) -> Iterator[str]:
         """The parts to try, best first: for a test, the held-out ones. The caller takes the first with labels."""

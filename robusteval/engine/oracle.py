@@ -15,7 +15,9 @@ from torch import Tensor, nn
 
 from robusteval.core.answers import UNDECLARED, Model, one_score_error, predicted_labels, scores_or_labels
 from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.core.outputs import judged_output
 from robusteval.core.reach import GENERATORS
+from robusteval.engine.judge import Judge, Keys, key_of
 from robusteval.engine.modes import EvalMode, default_dtype, full_precision
 from robusteval.engine.modes import eval_mode as eval_mode
 from robusteval.errors import InputError
@@ -33,7 +35,7 @@ def device_and_dtype(model: Model, images: Tensor) -> Place:
 
 
 class Oracle:
-    """Labels from a model."""
+    """Labels from a model. Under a decision they are 1 for a row that fools it, and 0 for one that does not."""
 
     def __init__(self, model: Model | ModelFacts, images: Tensor) -> None:
         self.facts = facts_of(model)
@@ -48,6 +50,10 @@ class Oracle:
         """Its first call moved a random generator on, so its answers may vary."""
         self.witnesses: list[float] | None = None
         """While it is a list, it gets each row's lowest score, or its label: a number to know the model again by."""
+        decision = self.conventions.fooled
+        self.judge = None if decision is None else Judge(decision, self.conventions.class_names)
+        self.keys: Keys | None = None
+        """Under a decision, those of the originals that are being attacked."""
         self._held, self._is_remote = self.facts.held, self.facts.bears_threads
         # torch.compile would trace the watcher, and compile again for every call.
         self._is_watched = not self._is_remote and not any(map(_is_compiled, [model, *self._held]))
@@ -75,14 +81,19 @@ class Oracle:
 
     def scores(self, rows: Tensor, model: Model | None = None) -> Tensor:
         """(N, K) scores or (N,) labels, on the rows' device."""
+        if self.judge:
+            raise InputError(f"This needs class scores, and the model is judged by fooled='{self.judge.decision}'.")
         values = self._answers(rows, model)
         if values.dtype == torch.float64 and values.device != rows.device:  # Apple's GPUs cannot hold it.
             values = values.float()
         return values.to(rows.device)
 
-    def _answers(self, rows: Tensor, model: Model | None) -> Tensor:
+    def _output(self, rows: Tensor, model: Model | None) -> Any:
         model = self.model if model is None else model
-        output = self._first_call(model, rows) if self._fed_at is None else self._call(model, rows, self._fed_at)
+        return self._first_call(model, rows) if self._fed_at is None else self._call(model, rows, self._fed_at)
+
+    def _answers(self, rows: Tensor, model: Model | None) -> Tensor:
+        output = self._output(rows, model)
         values = scores_or_labels(output, len(rows), UNDECLARED if self.facts.reads_answers else self.conventions)
         self.classes = values.shape[1] if values.ndim == 2 else len(self.conventions.class_names or ()) or None
         return values
@@ -134,22 +145,65 @@ class Oracle:
                 states.append(part.get_state() if isinstance(part, torch._C.Generator) else part)
         return [state.numpy().tobytes() if isinstance(state, Tensor) else pickle.dumps(state) for state in states]
 
-    def labels(self, rows: Tensor, model: Model | None = None) -> Tensor:
-        """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy."""
+    def labels(self, rows: Tensor, model: Model | None = None, of: Keys | None = None) -> Tensor:
+        """Float labels on the rows' device, NaN where the model's output was. `model` is a faster copy.
+
+        A decision compares each row with the original that `of` names. Without that, the rows are originals.
+        """
         # In the caller's mode, not the scheduler's: whatever the model caches must stay fit for training.
         with torch.inference_mode(self._in_inference_mode), torch.no_grad():
+            if self.judge and of is None:
+                return torch.cat([self._judged(self.judge, row, None, None) for row in rows.split(1)])
+            if self.judge:
+                return self._judged(self.judge, rows, model, of)
             values = self._answers(rows, model)
             if self.witnesses is not None:
                 self.witnesses += (values.amin(1) if values.ndim == 2 else values).tolist()
             return predicted_labels(values, self.conventions).to(rows.device)
 
-    def predict(self, images: Tensor, names: list[str], batch_size: int) -> list[int]:
-        """Checked labels of whole images. A shape that the model refuses is explained here, before any attack."""
+    def _judged(self, judge: Judge, rows: Tensor, model: Model | None, of: Keys | None) -> Tensor:
+        output = self._output(rows, model)
+        if not self.facts.reads_answers:
+            output = judged_output(output, len(rows), self.conventions)
+        if of is None:
+            of = np.array([key_of(rows[0])])
+            judge.remember(int(of[0]), output)
+            if self.witnesses is not None:
+                self.witnesses.append(judge.witness(int(of[0])))
+        labels = judge.labels(output, of, rows.device)
+        if model is None and len(rows) == 1:  # An original or a confirmation, which a report may show.
+            judge.describe(output, int(of[0]), key_of(rows[0]))
+        return labels
+
+    def keys_of(self, originals: Tensor) -> Keys:
+        """For `labels`. The model is asked about each original that it has not yet been shown."""
+        keys = [key_of(original) for original in originals]
+        for key, original in zip(keys, originals, strict=True):
+            if self.judge and key not in self.judge.originals:
+                self.labels(original[None])
+        return np.array(keys, np.int64)
+
+    def described(self, image: Tensor, original: Tensor) -> str:
+        """The model's answer in a few words. It is asked only if a journal answered in its place."""
+        assert self.judge is not None
+        of = self.keys_of(original[None])
+        if (keys := (int(of[0]), key_of(image))) not in self.judge.described:
+            self.labels(image[None], of=of)
+        return self.judge.described[keys]
+
+    def predict(self, images: Tensor, names: list[str], batch_size: int, of: Tensor | None = None) -> list[int]:
+        """Checked labels of whole images. A shape that the model refuses is explained here, before any attack.
+
+        `of` is the original of changed images, or one for each. Only a decision needs it.
+        """
         labels: list[float] = []
+        keys = None
+        if self.judge and of is not None:
+            keys = np.resize(self.keys_of(of.reshape(-1, *of.shape[-3:])), len(images))
         while len(labels) < len(images):
-            rows = images[len(labels) : len(labels) + batch_size]
+            rows = images[next_rows := slice(len(labels), len(labels) + batch_size)]
             try:
-                labels += self.labels(rows).tolist()
+                labels += self.labels(rows, of=None if keys is None else keys[next_rows]).tolist()
             except (RuntimeError, MemoryError) as error:
                 if is_out_of_memory(error) and len(rows) > 1:
                     batch_size = len(rows) // 2

@@ -40,9 +40,8 @@ class OverlappingScheduler(Scheduler):
         while size := self._next_size(waiting):
             jobs, counts, rows = self._take(size)
             waiting -= len(rows)
-            self._send(
-                Question(rows, self._search_labels, self.journal), functools.partial(self._answer, jobs, counts, rows)
-            )
+            question = Question(rows, self._search_labels, self.journal, of=self._of(jobs, counts))
+            self._send(question, functools.partial(self._answer, jobs, counts, rows))
         reply, use = self._under_way.popleft()
         while not wait([reply], HEARTBEAT_SECONDS).done:
             self._report()  # Its listener may want to stop the run.
@@ -60,7 +59,7 @@ class OverlappingScheduler(Scheduler):
         self._hand_out(jobs, counts, rows, self._measure(jobs, counts, rows, labels))
 
     def _check(self, job: Job, check: Check) -> None:
-        self._send(self._alone(check), lambda labels: self._advance(job, self._checked(job, check, labels)))
+        self._send(self._alone(job, check), lambda labels: self._advance(job, self._checked(job, check, labels)))
 
     def _send(self, question: Question, use: Callable[[Tensor], None]) -> None:
         self._under_way.append((self._workers.submit(question), use))

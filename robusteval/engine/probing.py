@@ -51,6 +51,7 @@ def observe(
         seen = Behaviour(predictions, oracle.classes, len(images))
         if probe_rows >= 4:
             others = [at for at, label in enumerate(predictions) if label != predictions[0] and blends]
+            others = list(range(1, len(images))) if oracle.judge and blends else others
             probe = _Probe(oracle, images[1 : min(1 + COMPANY, per_pass)], sample.names[0], probe_rows)
             seen.varies, seen.depends_on_batch = probe.run(images[:1], images[others[0]][None] if others else None)
             seen.rows += probe_rows - probe.left
@@ -63,8 +64,9 @@ class _Probe:
         self._repeats, self._halvings = max(1, min(REPEATS, rows * 3 // 8)), min(HALVINGS, rows // 4)
 
     def run(self, image: Tensor, of_other_class: Tensor | None) -> tuple[bool | None, bool | None]:
-        first = self._scores(image)
-        if first.ndim == 2 and float((first.float() - first.float().round()).abs().max()) > 0.01:
+        self._original = image
+        first = None if self._oracle.judge else self._scores(image)
+        if first is not None and first.ndim == 2 and float((first.float() - first.float().round()).abs().max()) > 0.01:
             if any(_differ(self._scores(image), first) for _ in range(self._repeats)):
                 return True, None
             return False, self._moves_in_company([image])
@@ -96,7 +98,8 @@ class _Probe:
             try:
                 if by_label:
                     self.left -= len(rows)
-                    moves = float(self._oracle.labels(rows)[-1]) != self._label(point)
+                    of = self._oracle.keys_of(self._original).repeat(len(rows))
+                    moves = float(self._oracle.labels(rows, of=of)[-1]) != self._label(point)
                 else:
                     moves = _differ(self._scores(rows)[-1:], self._scores(point))
             except (RuntimeError, MemoryError) as error:
@@ -113,7 +116,7 @@ class _Probe:
 
     def _label(self, image: Tensor) -> int:
         self.left -= 1
-        return self._oracle.predict(image, [self._name], 1)[0]
+        return self._oracle.predict(image, [self._name], 1, of=self._original)[0]
 
 
 def _differ(scores: Tensor, expected: Tensor) -> bool:

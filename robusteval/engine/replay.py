@@ -15,11 +15,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from robusteval.engine.judge import Keys
 from robusteval.engine.oracle import Oracle
 from robusteval.notes import warn
 
-Ask = Callable[[Tensor], Tensor]
-"""From rows to their float labels."""
+Ask = Callable[..., Tensor]
+"""From rows, and `of`, to their float labels."""
 
 IN_BATCH, ALONE, WITNESS, CLEAN = 1, 2, 3, 4
 """Added to a key, to keep the kinds of entry apart."""
@@ -40,12 +41,14 @@ class Journal(Protocol):
 class Question:
     """Rows to classify. It looks into the journal when it is made, and asks the model the rest when it is called."""
 
-    def __init__(self, rows: Tensor, ask: Ask, journal: Journal | None, *, alone: bool = False) -> None:
-        self._rows, self._ask, self._journal = rows, ask, journal
+    def __init__(
+        self, rows: Tensor, ask: Ask, journal: Journal | None, *, alone: bool = False, of: Keys | None = None
+    ) -> None:
+        self._rows, self._ask, self._journal, self._of = rows, ask, journal, of
         self.replayed = False
         if journal is not None:
             # A confirmation is never answered by what a faster copy said of the same image in a batch.
-            self._keys = row_keys(rows) + (ALONE if alone else IN_BATCH)
+            self._keys = row_keys(rows) + (ALONE if alone else IN_BATCH) + (0 if of is None else of)
             self._labels = journal.recall(self._keys)
             self._open = np.isnan(self._labels)
             self.replayed = not self._open.all()
@@ -53,9 +56,10 @@ class Question:
     def __call__(self) -> Tensor:
         rows = self._rows
         if self._journal is None:
-            return self._ask(rows)
+            return self._ask(rows, of=self._of)
         if self._open.any():
-            fresh = self._ask(rows[torch.from_numpy(self._open).to(rows.device)] if self.replayed else rows)
+            of = None if self._of is None else self._of[self._open]
+            fresh = self._ask(rows[torch.from_numpy(self._open).to(rows.device)] if self.replayed else rows, of=of)
             self._labels[self._open] = fresh.cpu().numpy()
             self._journal.note(self._keys[self._open], self._labels[self._open])
             if not self.replayed:

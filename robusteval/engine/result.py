@@ -76,6 +76,8 @@ class AttackResult:
     """The closest confirmed example, as floats. A sparse attack's `adversarial` can be a little farther."""
     closest_distance: Tensor = field(default_factory=lambda: torch.zeros(0))
     """Its distance in the attack's norm, which says how robust the model is. Infinite without an example."""
+    answers: list[tuple[str, str]] | None = None
+    """For a model with `fooled`: its answers for the original and for the example, in a few words."""
 
     @property
     def distance(self) -> Tensor:

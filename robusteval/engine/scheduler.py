@@ -20,6 +20,7 @@ from robusteval.core.pixels import LEVELS, lengths, round_to_levels
 from robusteval.core.sending import sent
 from robusteval.engine.chunks import ChunkSize
 from robusteval.engine.finish import Check, Requests
+from robusteval.engine.judge import Keys
 from robusteval.engine.ledger import Ledger
 from robusteval.engine.oracle import Oracle, checked_label, is_out_of_memory, nan_error
 from robusteval.engine.replay import Journal, Question
@@ -109,10 +110,14 @@ class Scheduler:
 
     def _check(self, job: Job, check: Check) -> bool | None:
         """None if the answer comes later."""
-        return self._checked(job, check, self._alone(check)())
+        return self._checked(job, check, self._alone(job, check)())
 
-    def _alone(self, check: Check) -> Question:
-        return Question(check.image[None], self.oracle.labels, self.journal, alone=True)
+    def _alone(self, job: Job, check: Check) -> Question:
+        return Question(check.image[None], self.oracle.labels, self.journal, alone=True, of=self._of([job], [1]))
+
+    def _of(self, jobs: list[Job], counts: list[int]) -> Keys | None:
+        """Each row's original, for a decision to compare it with."""
+        return None if self.oracle.keys is None else self.oracle.keys[[job.position for job in jobs]].repeat(counts)
 
     def _checked(self, job: Job, check: Check, labels: Tensor) -> bool:
         ledger = job.ledger
@@ -128,7 +133,7 @@ class Scheduler:
     def _step(self) -> None:
         """One forward pass."""
         jobs, counts, rows = self._take(self.chunk.rows)
-        question = Question(rows, self._search_labels, self.journal)
+        question = Question(rows, self._search_labels, self.journal, of=self._of(jobs, counts))
         began = time.perf_counter()
         measured = self._measure(jobs, counts, rows, question())
         if not question.replayed:
@@ -152,15 +157,16 @@ class Scheduler:
         rows = torch.cat(pieces).to(self.originals).nan_to_num_().clamp_(0, 1)
         return jobs, counts, round_to_levels(rows) if jobs[0].task.rounded_queries else rows
 
-    def _search_labels(self, rows: Tensor) -> Tensor:
+    def _search_labels(self, rows: Tensor, of: Keys | None) -> Tensor:
         if len(rows) <= self.chunk.rows:
             try:
-                return self.oracle.labels(rows, self.fast_model)
+                return self.oracle.labels(rows, self.fast_model, of)
             except (RuntimeError, MemoryError) as error:
                 if not is_out_of_memory(error) or len(rows) == 1:
                     raise
                 self.chunk.back_off(len(rows))
-        return torch.cat([self._search_labels(part) for part in rows.split(self.chunk.rows)])
+        parts = [slice(first, first + self.chunk.rows) for first in range(0, len(rows), self.chunk.rows)]
+        return torch.cat([self._search_labels(rows[part], None if of is None else of[part]) for part in parts])
 
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""

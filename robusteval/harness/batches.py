@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import re
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
@@ -80,6 +81,16 @@ def unpack(batch: Any, image_key: str | int | None = None, label_key: str | int 
             "Give (images, labels), or a dict with 'image' and 'label'."
         )
     return fields
+
+
+def unchanged(batch: Any) -> Fields:
+    """For a model that is compared with its own output: whatever the batch's labels are, each image gets a 0."""
+    if isinstance(batch, Mapping):
+        batch = {key: batch[key] for key in (image_slot(batch, None), "index", "name") if key in batch} or batch
+    elif isinstance(batch, (list, tuple)) and batch and isinstance(batch[0], (list, tuple)):
+        batch = [as_tensor(batch[0], "images")]  # As the loaders of detectors collate them.
+    fields = unpack(batch)
+    return dataclasses.replace(fields, labels=torch.zeros(len(fields.images), dtype=torch.long))
 
 
 def read_batch(fields: Fields, *, with_targets: bool) -> Batch:

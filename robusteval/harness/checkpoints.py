@@ -12,6 +12,7 @@ from typing import Any
 
 from torch import nn
 
+from robusteval.core.decisions import is_ready_made
 from robusteval.core.masks import as_mask
 from robusteval.errors import InputError, import_object
 from robusteval.models.loading import load_model
@@ -78,6 +79,8 @@ def _saved_model(spec: Mapping[str, Any] | None, path: Any) -> nn.Module:
             "This checkpoint holds weights, but not the source of their model. "
             "Build the model, and give it to load_from_checkpoint as `model=`."
         )
+    if "fooled" in spec and not is_ready_made(spec["fooled"]):
+        raise InputError("The checkpoint's model was judged by a function, which it cannot hold. Give `model=`.")
     source = str(spec["source"])
     if _check_imported(source, "model"):
         kind = import_object(source)

@@ -143,7 +143,7 @@ class Evaluation:
                 found = dataclasses.replace(batch, starts=result.closest)
                 searches = [*searches, reference_batch(self.facts, found, settings, only_starts=True)]
             return full_references(self.facts, batch, settings, searches, result)
-        if not (settings.short_reference and settings.method and self._may_have_gradients):
+        if not (settings.short_reference and settings.method and self._may_have_gradients) or settings.decision:
             return {}
         rows = [
             row
@@ -191,7 +191,8 @@ class Evaluation:
         with self.findings.listening():
             if not self.plan.feed.is_indexable:
                 _warn_of_repeats(records)
-            tell(*coverage_notes(records, *self._known_classes(class_names)))
+            if not self.settings.decision:
+                tell(*coverage_notes(records, *self._known_classes(class_names)))
         self.check_rows = sum(gather(self.findings.own.check_rows))
         notes = tuple(dict.fromkeys(note for part in gather(self.findings.own.notes) for note in part))
         shape = next(filter(None, gather(self._shape)), None)

@@ -12,7 +12,7 @@ from robusteval.core.conventions import Conventions
 from robusteval.core.pixels import is_eight_bit
 from robusteval.core.statistics import Numbers, unnormalised
 from robusteval.errors import InputError
-from robusteval.harness.batches import Fields
+from robusteval.harness.batches import Fields, unchanged
 from robusteval.harness.feed import Feed
 
 DECIDED_BY = 8
@@ -21,6 +21,7 @@ Statistics = tuple[Numbers, Numbers]
 
 def undoing(feed: Feed, declared: Statistics | None, model: Conventions) -> Feed:
     """`declared` are the loader's statistics. Without them, the model's own are undone if they clearly were applied."""
+    feed = feed if model.fooled is None else dataclasses.replace(feed, fields=unchanged)
     if declared is None and (model.mean is None or model.std is None):
         return feed
     statistics = declared or (tuple(model.mean or ()), tuple(model.std or ()))

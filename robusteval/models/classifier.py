@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from robusteval.core.answers import Model, scores_or_labels
 from robusteval.core.conventions import Conventions
 from robusteval.core.facts import conventions_of, facts_of
+from robusteval.core.outputs import judged_output
 from robusteval.core.statistics import per_channel
 from robusteval.models.fingerprints import fingerprint as fingerprint
 from robusteval.models.front_end import FrontEnd
@@ -21,7 +22,10 @@ preprocessing_of = conventions_of
 
 
 class Classifier(nn.Module):
-    """Takes (N, C, H, W) RGB images in [0, 1] and returns scores or labels. `load_model` makes one."""
+    """Takes (N, C, H, W) RGB images in [0, 1] and returns scores or labels, or what `fooled` judges.
+
+    `load_model` makes one.
+    """
 
     reads_answers = True
     notes: tuple[Note, ...] = ()
@@ -71,9 +75,9 @@ class Classifier(nn.Module):
             images = (images - per_channel(self.mean, images)) / per_channel(self.std, images)
         return images.permute(0, 2, 3, 1).contiguous() if conventions.layout == "channels-last" else images
 
-    def forward(self, images: Tensor) -> Tensor:
-        rows = len(images)
-        return scores_or_labels(self.network(self.network_input(images)), rows, self.conventions)
+    def forward(self, images: Tensor) -> Any:
+        rows, read = len(images), judged_output if self.conventions.fooled else scores_or_labels
+        return read(self.network(self.network_input(images)), rows, self.conventions)
 
 
 class Backbone(Classifier):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import nn
 from robusteval.core.answers import Model
 from robusteval.core.checks import check_count
 from robusteval.core.conventions import Conventions
+from robusteval.core.decisions import ONE_LABEL
 from robusteval.core.facts import conventions_of, facts_of
 from robusteval.errors import InputError, import_object
 from robusteval.models import hubs
@@ -52,6 +53,7 @@ def load_model(
     abstention_fools: bool | None = None,
     randomised: bool | None = None,
     front_end: Mapping[str, int] | None = None,
+    fooled: str | Callable[[Any, Any], Any] | None = None,
 ) -> Classifier:
     """Load a classifier that takes RGB images in [0, 1], in eval mode. docs/models.md has an example of each source.
 
@@ -75,6 +77,8 @@ def load_model(
         abstention_fools: Count an abstention as a success of an untargeted attack.
         randomised: Whether the same image can get different answers. By default that is noticed.
         front_end: Steps before the model, such as {"jpeg": 75}: `resize`, `bits` and `jpeg`, in that order.
+        fooled: What counts as fooled, if not a change of label: "labels", "embedding", "segmentation", "detection",
+            or a function from (the outputs for some rows, the output for their original) to one boolean a row.
     """
     given = {name: value for name, value in locals().items() if name in _CONVENTIONS and value is not None}
     with collecting() as notes:
@@ -125,6 +129,10 @@ def _loaded(
     }
     for name in given:
         spec[name] = list(value) if isinstance(value := getattr(conventions, name), tuple) else value
+    if "fooled" in given and conventions.fooled:
+        spec.pop("threshold", None)
+    if "fooled" in given:
+        spec["fooled"] = conventions.fooled.argument if conventions.fooled else ONE_LABEL
     return Classifier(network, conventions, spec | ({"front_end": front.steps} if front else {}), front).eval()
 
 
@@ -170,6 +178,8 @@ def _overridden(known: Conventions, given: dict[str, Any]) -> Conventions:
         outdated |= {"fit": None}
     if "input_shape" in given:
         outdated |= {"fit": None, "resize": None}
+    if "threshold" in given and "fooled" not in given:
+        outdated |= {"fooled": None}
     if "input_range" in given:
         outdated |= {"mean": None, "std": None}
     return dataclasses.replace(known, **outdated | given)

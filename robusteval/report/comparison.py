@@ -152,7 +152,7 @@ def check_pairable(runs: Sequence[Run]) -> None:
             fault = "are measured in different norms"
         elif run.settings.region != first.settings.region:
             fault = "have different masks, or only one has a mask"
-        elif getattr(run.settings, "decision", None) != getattr(first.settings, "decision", None):
+        elif run.settings.decision != first.settings.decision:
             fault = "attack different decisions"
         if fault:
             raise InputError(

@@ -93,18 +93,20 @@ def metric_lines(run: Run) -> list[Line]:
                 "pixels untouched in every channel",
             )
         )
-    lines.append(
-        rate("clean_accuracy", "Clean accuracy", rate_interval(correct, len(records)), "right before the attack")
-    )
+    if not settings.decision:
+        interval = rate_interval(correct, len(records))
+        lines.append(rate("clean_accuracy", "Clean accuracy", interval, "right before the attack"))
+    holds = "the answer stands" if settings.decision else "robust accuracy: still right"
     if settings.epsilon is None and not settings.fixed_epsilon and run.image_shape:
         for name, epsilon in customary_epsilons(norm, run.image_shape).items():
             right = correct - int(within_epsilon(distances, epsilon).sum())
-            share, interval = percent(100 * right / len(records)), span(rate_interval(right, len(records)), True)
-            meaning = f"robust accuracy: still right within {NORM_NAMES[norm]} {name}"
-            lines.append(Line(f"robust_accuracy_at_{name}", f"Robust at {name}", share, interval, meaning))
+            share, shown = percent(100 * right / len(records)), span(rate_interval(right, len(records)), True)
+            meaning = f"{holds} within {NORM_NAMES[norm]} {name}"
+            lines.append(Line(f"robust_accuracy_at_{name}", f"Robust at {name}", share, shown, meaning))
     else:
         surviving = rate_interval(correct - fooled, len(records))
-        lines.append(rate("robust_accuracy", "Robust accuracy", surviving, "still right after it"))
+        title, meaning = ("Robust", holds) if settings.decision else ("Robust accuracy", "still right after it")
+        lines.append(rate("robust_accuracy", title, surviving, meaning))
     if "median_reference" in summary:
         referenced = column(records, "reference_distance")
         meaning = f"with gradients, on {counted(len(referenced), 'image')}"
@@ -142,6 +144,7 @@ def threat_model(settings: RunSettings) -> str:
         if isinstance(targets, int)
         else goals.get(str(targets) if targets else None, "a given class for each image")
     )
+    goal = f"changing the decision '{settings.decision}'" if settings.decision else goal
     rounding = {
         "auto": "Examples are real 8-bit images wherever the originals are.",
         "off": "Examples are floats, and may not survive saving as PNG.",

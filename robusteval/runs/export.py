@@ -30,7 +30,7 @@ def export_run(run: Run | str | os.PathLike[str], out: str | os.PathLike[str], k
     """
     run = run if isinstance(run, Run) else load_run(run)
     check_choice(kind, "kind", KINDS)
-    if getattr(run.settings, "decision", None):
+    if run.settings.decision:
         raise InputError(f"{run.path} attacked a decision and not a class, so it has no class folders. See examples/.")
     sources = {record: path for record in run.records if (path := _source(run, record, kind))}
     pictures = {record: path for record, path in sources.items() if path.suffix == ".png"}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from robusteval.core.decisions import is_ready_made
+from robusteval.core.facts import conventions_of
 from robusteval.errors import InputError
 from robusteval.models.classifier import Classifier
 from robusteval.models.fingerprints import fingerprint, same_fingerprint
@@ -31,7 +33,20 @@ def stored_model(run: Run, source: str | None = None, weights: str | None = None
             f"{run.path} names a service, and an address that stands in a folder is never called. If the service is "
             "yours to test, name it yourself: --model URL, or load_model(URL) in Python. run.json has the address."
         )
-    return load_model(**spec)
+    return judged_as_stored(run, load_model(**spec))
+
+
+def judged_as_stored(run: Run, model: Any) -> Any:
+    """With the run's `fooled`, where the model brings none."""
+    stored = run.settings.decision
+    if stored is None or conventions_of(model).fooled is not None:
+        return model
+    if not is_ready_made(stored):
+        raise InputError(
+            f"{run.path} was judged by the function {stored}, which a folder cannot hold. "
+            "Give it again in Python: robusteval.verify_run(folder, load_model(model, fooled=function))."
+        )
+    return load_model(model, fooled=stored)
 
 
 def check_attacked(run: Run, model: Classifier, *, named: bool) -> None:

@@ -36,8 +36,9 @@ def measure_survival(run: Run, model: Model) -> None:
                 continue
             example = run.example(record.index)[None]
             oracle = Oracle(model, example)
+            original = run.original(record.index)
             with oracle.ready():
-                labels = {str(q): oracle.predict(jpeg(example, q), [record.name], 1)[0] for q in QUALITIES}
+                labels = {str(q): oracle.predict(jpeg(example, q), [record.name], 1, original)[0] for q in QUALITIES}
             entries[str(record.index)] = {"example": image_digest(example[0]), "labels": labels}
     finally:
         write_json(run.path / FILE, entries)

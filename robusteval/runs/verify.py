@@ -17,7 +17,7 @@ from robusteval.errors import InputError
 from robusteval.models.fingerprints import fingerprint, same_fingerprint
 from robusteval.runs import verify_chance
 from robusteval.runs.folder import Run, load_run
-from robusteval.runs.stored_model import stored_model
+from robusteval.runs.stored_model import judged_as_stored, stored_model
 from robusteval.runs.verify_tables import same_number, table_faults
 from robusteval.verdict.records import Record
 
@@ -32,6 +32,7 @@ def faults_of(run: Run, model: Model | None) -> list[str]:
         model = stored_model(run)
         changed = not same_fingerprint(run.manifest.model_fingerprint, fingerprint(model))
     else:
+        model = judged_as_stored(run, model)
         changed = False  # The caller may have wrapped it differently; its answers decide.
     faults = ["The model's weights are not those that were attacked."] if changed else []
     if not run.complete:
@@ -58,9 +59,9 @@ def image_faults(run: Run, model: Model) -> list[str]:
     return faults
 
 
-def _answers(oracle: Oracle, image: Tensor, record: Record, count: int) -> Iterator[int]:
+def _answers(oracle: Oracle, image: Tensor, record: Record, count: int, of: Tensor | None = None) -> Iterator[int]:
     """One at a time, as the example was confirmed."""
-    return (oracle.predict(image, [record.name], 1)[0] for _ in range(count))
+    return (oracle.predict(image, [record.name], 1, of)[0] for _ in range(count))
 
 
 def _original_faults(record: Record, original: Tensor, oracle: Oracle, by_chance: bool) -> Iterator[str]:
@@ -82,10 +83,10 @@ def _example_faults(run: Run, record: Record, original: Tensor, oracle: Oracle) 
     ):
         yield "the example changes entries outside its mask"
     if record.found and record.repeats:
-        answers = list(_answers(oracle, example, record, verify_chance.REPEATS))
+        answers = list(_answers(oracle, example, record, verify_chance.REPEATS, original))
         yield from verify_chance.example_faults(record, answers, int(run.summary["found"]))
     elif record.found:
-        (fooled,) = _answers(oracle, example, record, 1)
+        (fooled,) = _answers(oracle, example, record, 1, original)
         if not verify_chance.is_fooled(record, fooled):
             yield f"the example is not adversarial (class {fooled})"
         elif fooled != record.adversarial_label:
@@ -112,5 +113,7 @@ def _other_example_faults(run: Run, record: Record, original: Tensor, oracle: Or
             yield f"the {kind} example has another shape, or changes entries outside its mask"
         elif not same_number(recorded, distance := float(lengths(example - original, norm))):
             yield f"the {kind} example is {distance:.6g} away, but is recorded as {recorded}"
-        elif not record.repeats and not verify_chance.is_fooled(record, next(_answers(oracle, example, record, 1))):
+        elif not record.repeats and not verify_chance.is_fooled(
+            record, next(_answers(oracle, example, record, 1, original))
+        ):
             yield f"the {kind} example is not adversarial"

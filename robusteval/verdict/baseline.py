@@ -28,7 +28,7 @@ Pair = tuple[Record, Record]
 def check_same_test(baseline: Settings, settings: Settings, name: object) -> None:
     """A weaker attack would make any model look better."""
     for key in (*SAME_SETTINGS, *["epsilon"] * settings.fixed_epsilon):
-        if (was := getattr(baseline, key, None)) != (now := getattr(settings, key, None)):
+        if (was := getattr(baseline, key)) != (now := getattr(settings, key)):
             raise InputError(
                 f"The baseline {name} has `{key}` {str(was)[:60]}, and this test has {str(now)[:60]}, so the two "
                 "cannot be compared. Use the same settings, or make a new baseline."
@@ -49,7 +49,7 @@ def against_baseline(baseline: Evidence, evidence: Evidence) -> list[GateResult]
     before = {record.digest: record for record in baseline.records}
     pairs = [(before[record.digest], record) for record in evidence.records if record.digest in before]
     both = [(old, new) for old, new in pairs if old.attacked and new.attacked and old.label == new.label]
-    results = list(_accuracy(pairs, self_labelled=evidence.self_labelled or baseline.self_labelled))
+    results = list(_accuracy(pairs, has_labels=evidence.has_labels and baseline.has_labels))
     if len(both) < LEAST_SHARED:
         text = f"Both models were attacked on only {counted(len(both), 'image')}, too few to compare distances."
         return [*results, GateResult("baseline distance", False, text)]
@@ -64,8 +64,8 @@ def against_baseline(baseline: Evidence, evidence: Evidence) -> list[GateResult]
     return results
 
 
-def _accuracy(pairs: list[Pair], *, self_labelled: bool) -> Iterator[GateResult]:
-    if not self_labelled:
+def _accuracy(pairs: list[Pair], *, has_labels: bool) -> Iterator[GateResult]:
+    if has_labels:
         right = [(old.prediction == new.label, new.prediction == new.label) for old, new in pairs]
         yield _count("baseline accuracy", "is right on", right)
 

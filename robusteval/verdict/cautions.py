@@ -49,13 +49,15 @@ def _of_progress(evidence: Evidence) -> Iterator[Note]:
 
 
 def _of_accuracy(evidence: Evidence) -> Iterator[Note]:
+    if evidence.settings.decision:
+        return
     if evidence.self_labelled:
         text = "The images have no labels, so the model's own predictions stand in. Clean accuracy says nothing here."
         yield Note("self-labelled", "info", text)
     correct, total, classes = clean_counts(evidence.records, len(evidence.class_names or ()))
     if not (evidence.complete and total):
         return
-    if text := near_chance_note(correct, total, classes) or "":
+    if text := near_chance_note(correct, total, classes):
         yield Note("near-chance", "warning", text)
     elif not correct:
         yield Note("near-chance", "warning", f"The model gets all {total} images wrong, so none was attacked.")

@@ -62,9 +62,14 @@ class Evidence:
         return self.settings.attack == WHITE_BOX
 
     @property
+    def has_labels(self) -> bool:
+        """Accuracy means something."""
+        return not (self.self_labelled or self.settings.decision)
+
+    @property
     def is_collapsed(self) -> bool:
         labels, predictions = ([getattr(record, part) for record in self.records] for part in ("label", "prediction"))
-        return not self.self_labelled and is_collapsed(labels, predictions)
+        return self.has_labels and is_collapsed(labels, predictions)
 
     @cached_property
     def pairs(self) -> Pairs:

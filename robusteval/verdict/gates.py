@@ -51,6 +51,8 @@ class Gates:
             raise InputError(
                 f"--min_clean_accuracy is {accuracy:g} %. For a share of {accuracy:g}, give {100 * accuracy:g}."
             )
+        if settings.decision and "min_clean_accuracy" in self.limits:
+            raise InputError("With `fooled` there are no classes, and so no accuracy. Leave --min_clean_accuracy out.")
         if only_correct and "min_clean_accuracy" in self.limits:
             raise InputError("With data.only_correct the clean accuracy is always 100 %. Leave it, or the gate, out.")
 
@@ -59,7 +61,7 @@ class Gates:
 
     def _result(self, gate: str, limit: float, evidence: Evidence) -> GateResult:
         settings, key, whose = evidence.settings, gate[4:], ""
-        if key == "clean_accuracy" and evidence.self_labelled:
+        if key == "clean_accuracy" and not evidence.has_labels:
             return GateResult(gate, False, f"--{gate} needs labels, and the images have none.")
         value = evidence.summary["median_closest_distance" if "median" in key else key]
         if self.on == "closest" and key != "clean_accuracy":

@@ -130,7 +130,7 @@ def judge(evidence: Evidence) -> Verdict:
         headline=_headline(evidence) if evidence.attacked else trust.why,
         summary=evidence.summary,
         notes=notes,
-        by_class={} if getattr(evidence.settings, "decision", None) else by_class(evidence),
+        by_class={} if evidence.settings.decision else by_class(evidence),
         evidence=evidence,
     )
 

@@ -52,6 +52,8 @@ class Record:
     closest_distance: float | None = None
     reference_rounded: float | None = None
     reference_rows: int = 0
+    answer: str = ""
+    adversarial_answer: str = ""
 
     @property
     def attacked(self) -> bool:
@@ -143,6 +145,8 @@ def make_records(
             repeats=columns["repeats"][at],
             fooled_share=columns["fooled_share"][at] if columns["repeats"][at] else None,
             search=result.search[at] if result.search else "",
+            answer=result.answers[at][0] if result.answers else "",
+            adversarial_answer=result.answers[at][1] if result.answers else "",
             revision=settings.method.full_revision if settings.method else 1,
         )
         records.append(record)

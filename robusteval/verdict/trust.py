@@ -64,7 +64,7 @@ def _void(evidence: Evidence, codes: Collection[str]) -> Trust | None:
         why = f"With a budget of {settings.queries} an image, no search can get started."
         return Trust("void", why, f"Run with {evidence.setting('queries', 1000)}.")
     if len(answers) == 1 and not any_example:
-        why = "The model gave one class to every image and every query, so it cannot be told from a constant."
+        why = "The model gave the same answer to every image and every query, so it cannot be told from a constant."
         return Trust("void", why, f"Test images of several classes. {_CHECK}")
     if math.isinf(evidence.summary["median_closest_distance"]) and not settings.region:
         missing = sum(not record.found for record in attacked)
@@ -80,6 +80,9 @@ def _none_attacked(evidence: Evidence) -> Trust:
     if not records:
         why = "there were none." if evidence.complete else "the run has only just begun."
         return Trust("void", f"No image has been attacked: {why}", "Run the test.")
+    if evidence.settings.decision:
+        why = f"No image has been attacked: all {len(records)} count as fooled as they are."
+        return Trust("void", why, "Check `fooled` and its threshold.")
     if any(record.prediction == record.label for record in records):
         why = "No image has been attacked: those that the model gets right belong to the target class."
         return Trust("void", why, "Test images of other classes than the target.")
@@ -138,7 +141,7 @@ def _unknown(evidence: Evidence, codes: Collection[str]) -> Trust:
         return Trust(
             "unknown", "The model masks its gradients, so they cannot check the label-only figure.", f"{more}."
         )
-    if "no-reference" in codes or getattr(evidence.settings, "decision", None):
+    if "no-reference" in codes or evidence.settings.decision:
         why = "No gradient search could check this figure, so the true distance may be smaller"
         if evidence.shape and is_large(evidence.shape):
             why += "; on photographs it often is, several times over"

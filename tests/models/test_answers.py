@@ -183,7 +183,7 @@ def test_the_remedies_for_volumes_and_rows_work(shape, flat, undo, remedy):
     assert run_attack(lambda x: Mean()(undo(x)), flat(given), LABELS, queries=40).found.all()
 
 
-@pytest.mark.parametrize(("rows", "remedy"), [([[1, 0], [0, 1]], "argmax"), ([[1, 1], [0, 1]], "Multi-label")])
+@pytest.mark.parametrize(("rows", "remedy"), [([[1, 0], [0, 1]], "argmax"), ([[1, 1], [0, 1]], "fooled=.labels")])
 def test_rows_of_labels_get_a_true_remedy(rows, remedy):
     with pytest.raises(InputError, match=remedy):
         run_attack(Mean(), IMAGES, rows)

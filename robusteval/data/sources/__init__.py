@@ -58,10 +58,13 @@ def load_images(
         image_column: The column or array of the pictures, by title or by position from 1. By default found by content.
         label_column: That of the labels.
     """
-    wanted = Wanted(split, train, *(None if column is None else str(column) for column in (image_column, label_column)))
+    conventions = conventions_of(model)
+    of_images, of_labels = (None if column is None else str(column) for column in (image_column, label_column))
+    wanted = Wanted(split, train, of_images, of_labels, labelled=conventions.fooled is None)
+    conventions = conventions if wanted.labelled else dataclasses.replace(conventions, class_names=None)
     with collecting() as notes:
-        images = _loaded(source, labels, Path(root).expanduser(), conventions_of(model), wanted)
-    return dataclasses.replace(images, notes=tuple(notes))
+        images = _loaded(source, labels, Path(root).expanduser(), conventions, wanted)
+    return dataclasses.replace(images, notes=tuple(notes), labels=images.labels if wanted.labelled else None)
 
 
 def _loaded(

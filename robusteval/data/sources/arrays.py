@@ -93,7 +93,8 @@ def from_npz(path: Path, conventions: Conventions, wanted: Wanted, max_bytes: in
     unused = [
         other for other in archive.shapes if other not in (key, label_key, "names", own_key) and not split_of(other)
     ]
-    if labels is None and (fitting := [other for other in unused if archive.shapes[other][:1] == (len(stack),)]):
+    fitting = [other for other in unused if archive.shapes[other][:1] == (len(stack),)]
+    if labels is None and wanted.labelled and fitting:
         warn_of_no_labels(path, some(fitting))
     note = sentences(
         f"The labels are from the array '{label_key}' of {path.name}." if label_key else "",
@@ -142,6 +143,8 @@ def _labels(
     archive: _Archive, images: str, matcher: ClassMatcher, wanted: Wanted
 ) -> tuple[str | None, list[int] | None]:
     count, keys = (archive.shapes[images] or (0,))[0], list(archive.shapes)
+    if not wanted.labelled:
+        return None, None
     if wanted.label_column is not None:
         key = keys[find_column(keys, wanted.label_column, "label_column", archive.path)]
         return key, _classes(archive.load(key), count, matcher, archive.path)

@@ -25,7 +25,7 @@ def from_folder(
     if not listing.pictures:
         raise InputError(listing.no_pictures())
     layout = Layout(listing, ClassMatcher(conventions), wanted)
-    found = layout.labelling(labels)
+    found = layout.labelling(labels if wanted.labelled else "none")
     if found.table is None and (wanted.image_column or wanted.label_column):
         reasons = " ".join(layout.passed_over.values()) or "Give it as `labels`."
         raise InputError(f"A column is named, but no table in {listing.folder} labels its pictures. {reasons}")

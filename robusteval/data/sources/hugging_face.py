@@ -137,6 +137,8 @@ class _Reading:
         """The columns that might be labels."""
         others = [title for title in titles if title != image]
         self.note = f"Columns not used: {some(others)}." if others else ""
+        if not wanted.labelled:
+            return
         if wanted.label_column is not None:
             title = titles[find_column(titles, wanted.label_column, "label_column", origin)]
             self._take(title, self._classes(title))
