@@ -19,7 +19,7 @@ from torch import Tensor
 from robusteval.metrics import median, success_rate
 from robusteval.report.wording import NORM_NAMES
 from robusteval.runs.folder import Run
-from robusteval.verdict.records import column, curves
+from robusteval.verdict.records import closest_distances, column, curves
 
 COLOURS = ("#0b6bb5", "#d55e00", "#009e73", "#b4589a", "#c79100", "#4aa8dc", "#555555")
 STYLE = {
@@ -119,7 +119,7 @@ def success_by_queries(runs: Labelled) -> Plot:
 
 def accuracy_steps(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Robust accuracy from ε = 0 on, at every ε where it drops."""
-    distances = column(run.records, run.settings.norm)
+    distances = closest_distances(run.records, run.settings.norm)
     drops = np.sort(distances[distances.isfinite()].numpy())
     return np.append(0, drops), run.summary["clean_accuracy"] - 100 * np.arange(len(drops) + 1) / len(run.records)
 

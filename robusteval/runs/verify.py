@@ -113,7 +113,7 @@ def _other_example_faults(run: Run, record: Record, original: Tensor, oracle: Or
             yield f"the {kind} example has another shape, or changes entries outside its mask"
         elif not same_number(recorded, distance := float(lengths(example - original, norm))):
             yield f"the {kind} example is {distance:.6g} away, but is recorded as {recorded}"
-        elif not record.repeats and not verify_chance.is_fooled(
-            record, next(_answers(oracle, example, record, 1, original))
-        ):
-            yield f"the {kind} example is not adversarial"
+        elif not record.repeats:
+            (answer,) = _answers(oracle, example, record, 1, original)
+            if not verify_chance.is_fooled(record, answer):
+                yield f"the {kind} example is not adversarial (class {answer})"

@@ -70,7 +70,7 @@ def _figures(evidence: Evidence, label: int, records: list[Record]) -> ClassFigu
 def coverage_notes(records: Sequence[Record], classes: int, of_source: bool) -> list[Note]:
     """`classes` counts those of the images' source or, where that is not known, those of the model."""
     covered, count = len({record.label for record in records}), len(records)
-    if covered >= classes or count < 2:
+    if covered >= classes or count < 4:
         return []
     expected = classes * -math.expm1(count * math.log1p(-1 / classes))
     if covered > 1 and covered >= COVERED_SHARE * expected and count < ENOUGH_FOR_EACH * classes:

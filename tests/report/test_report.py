@@ -36,7 +36,8 @@ def test_every_figure_equals_a_recount_from_the_csv():
     run = saved_run("run", data=(images, labels), report=True, epsilon=0.75)
     rows = [row for row in read_rows("run/records.csv") if row["status"] != "misclassified"]
     l2, pp, queries, classes = (np.array([float(row[key]) for row in rows]) for key in ("l2", "pp", "queries", "label"))
-    fooled = int((l2 <= 0.75).sum())
+    closest = np.array([float(row["closest_distance"]) for row in rows])
+    fooled = int((closest <= 0.75).sum())
 
     def wilson(count, total):
         rate, z = count / total, 1.959964
@@ -56,13 +57,13 @@ def test_every_figure_equals_a_recount_from_the_csv():
     assert numbers(shown("mean_queries")) == pytest.approx([queries.mean()], abs=0.51)
     assert (shown("images"), shown("attacked")) == ("21", "20")
     own = classes == 0
-    expected = [0, 10, np.median(l2[own]), 100 * np.mean(l2[own] <= 0.75), pp[own].mean()]
-    assert numbers(shown("class_0", "tr")) == pytest.approx(expected, rel=2e-3)
+    expected = [0, 10, np.median(l2[own]), 100 * np.mean(closest[own] <= 0.75), pp[own].mean(), 10]
+    assert numbers(shown("class_0", "tr"))[:6] == pytest.approx(expected, rel=2e-3)
     for (before, after), count in Counter((row["label"], row["adversarial_label"]) for row in rows).items():
         assert shown(f"change_{before}_{after}") == str(count)
     assert numbers(shown(f"image_{l2.argmin()}_distance")) == pytest.approx([l2.min()], abs=5.1e-4)
     sizes, accuracy = accuracy_steps(run)
-    assert accuracy == pytest.approx([100 * (l2 > size).sum() / 21 for size in sizes])
+    assert accuracy == pytest.approx([100 * (closest > size).sum() / 21 for size in sizes])
     assert {path.stem for path in Path("run/figures").glob("*.svg")} == {"distance", "success", "accuracy", "sparsity"}
 
 

@@ -34,9 +34,13 @@ def test_the_summary_equals_a_recount_from_the_png_files():
     l2, summary = np.linalg.norm(examples - originals, axis=1), read_summary("run")
     assert Mean()(torch.from_numpy(examples).float()).argmax(1).tolist() == [1, 0] * 4
     assert summary["median_l2"] == pytest.approx(np.median(l2))
-    assert summary["success_rate"] == 100 * np.mean(l2 <= 0.6)
+    closest = l2.copy()
+    for path in Path("run/closest").glob("*.png"):
+        closest[int(path.stem)] = np.linalg.norm(np.array(Image.open(path)).flatten() / 255 - originals[int(path.stem)])
+    assert summary["median_closest_distance"] == pytest.approx(np.median(closest))
+    assert summary["success_rate"] == 100 * np.mean(closest <= 0.6)
     assert summary["pp"] == pytest.approx(100 * np.mean(examples == originals))
-    assert (summary["complete"], summary["format_version"]) == (True, 2)
+    assert (summary["complete"], summary["format_version"]) == (True, 3)
 
 
 def test_float_examples_are_saved_without_loss():
