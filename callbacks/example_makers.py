@@ -10,20 +10,23 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Attack
+from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, supported_norm
 from robusteval.core.answers import Model
 from robusteval.core.batch import checked_batch
-from robusteval.core.checks import check_count
+from robusteval.core.checks import check_count, norm_name
 from robusteval.core.facts import facts_of
 from robusteval.core.perturbations import largest_entries, movable, scaled_to
-from robusteval.core.pixels import image_digest
+from robusteval.core.pixels import image_digest, lengths
 from robusteval.errors import InputError, choices
 from robusteval.models.guides import attack_with_networks, with_loaded_networks
 from robusteval.settings import checked_settings
+from robusteval.whitebox.l0.examples import pixel_gradient_examples, with_random_pixels
 from robusteval.whitebox.sparse import sparse_gradient_examples
 
 from .perturbation_store import PerturbationStore
 
 GRADIENT, NOISE = "gradient", "noise"
+L0_ATTACK = "sparse-evo"
 
 
 @dataclass(frozen=True)
@@ -57,29 +60,60 @@ def at_epsilon(delta: Tensor, images: Tensor, order: Order) -> Tensor:
     return delta * largest_entries(energy, share).ne(0) * (order.epsilon >= 1)
 
 
+def noise_like(made: Made, order: Order) -> Tensor:
+    """Perturbations of the same size: on the same entries, or in L0 on as many pixels anywhere."""
+    images, delta, generator = made.images, made.delta, torch.Generator().manual_seed(order.seed + 1)
+    if order.norm == "l0":
+        return with_random_pixels(images, lengths(delta, "l0").long(), generator) - images
+    signs = 2 * torch.randint(2, delta.shape, generator=generator, device="cpu") - 1
+    return at_epsilon(delta * signs.to(delta), images, order)
+
+
 class DirectMaker:
     """Gradient examples and the noise control are cheap, so they are made fresh every time."""
 
-    def __init__(self, kind: str, options: dict[str, Any]) -> None:
-        known = ("keep", "steps") if kind == GRADIENT else ("keep",)
+    def __init__(self, kind: str, options: dict[str, Any], norm: str) -> None:
+        known = ("keep",) * (norm != "l0") + ("steps", "bf16") * (kind == GRADIENT)
         if unknown := sorted(options.keys() - known):
-            raise InputError(f"'{kind}' has no option '{unknown[0]}'. {choices(unknown[0], known)}")
-        self._kind, self._keep, self._steps = kind, options.get("keep", 0.15), options.get("steps", 7)
+            remedy = choices(unknown[0], known) if known else "It has none."
+            raise InputError(f"'{kind}' has no option '{unknown[0]}' in {norm}. {remedy}")
+        self._kind, self._keep, self._bf16 = kind, options.get("keep", 0.15), options.get("bf16", False)
+        self._steps = options.get("steps", 2 if norm == "l0" else 7)
         check_count(self._steps, "steps")
         check_share(self._keep, "keep")
+        check_flag(self._bf16, "bf16")
 
     def make(self, order: Order) -> Made:
-        images = order.images
-        if self._kind == GRADIENT:
-            labels = torch.tensor(order.labels, device=images.device)
-            examples = sparse_gradient_examples(
-                order.model, images, labels, order.epsilon, order.norm, keep=self._keep, steps=self._steps
+        delta = self._by_gradient(order) - order.images if self._kind == GRADIENT else self._noise(order)
+        return Made(order.images, at_epsilon(delta, order.images, order))
+
+    def _by_gradient(self, order: Order) -> Tensor:
+        images, labels = order.images, torch.tensor(order.labels, device=order.images.device)
+        model = _in_bf16(order.model, images.device) if self._bf16 else order.model
+        if order.norm == "l0":
+            return pixel_gradient_examples(
+                model, images, labels, int(order.epsilon), steps=self._steps, seed=order.seed
             )
-            return Made(images, at_epsilon(examples - images, images, order))
+        return sparse_gradient_examples(
+            model, images, labels, order.epsilon, order.norm, keep=self._keep, steps=self._steps
+        )
+
+    def _noise(self, order: Order) -> Tensor:
+        images = order.images
+        if order.norm == "l0":
+            return with_random_pixels(images, int(order.epsilon), torch.Generator().manual_seed(order.seed)) - images
         generator = torch.Generator(images.device).manual_seed(order.seed)
         noise = torch.randn(images.shape, generator=generator, device=images.device)
         sparse = largest_entries(movable(noise, images), self._keep)
-        return Made(images, at_epsilon(sparse if order.norm == "l2" else sparse.sign(), images, order))
+        return sparse if order.norm == "l2" else sparse.sign()
+
+
+def _in_bf16(model: Model, device: torch.device) -> Model:
+    def call(images: Tensor) -> Any:
+        with torch.autocast(device.type, torch.bfloat16, cache_enabled=False):  # The step must not meet these copies.
+            return model(images)
+
+    return call
 
 
 class ReplayingMaker:
@@ -135,3 +169,15 @@ def with_guides_loaded(attack: Attack, model: Model) -> Attack:
 def check_share(value: object, what: str) -> None:
     if isinstance(value, bool) or not isinstance(value, (int, float)) or not 0 < value <= 1:
         raise InputError(f"`{what}` is {value!r}; it must be a share above 0 and at most 1.")
+
+
+def check_flag(value: object, what: str) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"`{what}` is {value!r}; give true or false.")
+
+
+def attack_and_norm(attack: Any, options: dict[str, Any] | None, norm: str | None) -> tuple[Attack, str]:
+    """The default attack has no L0 form, so there it gives way to one that has."""
+    norm = norm_name(norm)
+    method = make_attack(L0_ATTACK if attack == DEFAULT_ATTACK and norm == "l0" else attack, **(options or {}))
+    return method, supported_norm(method, norm, targeted=False)

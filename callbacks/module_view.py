@@ -93,13 +93,13 @@ class ModuleView:
         if network is getattr(module, "model", None) and isinstance(module, RobustnessModule) and self._is_plain:
             return network  # As it is, so that its conventions count and it can be searched on a faster copy.
         dtype = next((weight.dtype for weight in module.parameters()), torch.float32)
-        return lambda images: self._scores(network(self._normalised(images).to(dtype)), len(images))
+        return lambda images: self.scores(network(self._normalised(images).to(dtype)), len(images))
 
     @property
     def _is_plain(self) -> bool:
         return self._mean is None and self._conventions.threshold is None
 
-    def _scores(self, output: Any, rows: int) -> Tensor:
+    def scores(self, output: Any, rows: int) -> Tensor:
         try:
             scores = scores_or_labels(output, rows, self._conventions)
         except InputError as error:

@@ -7,22 +7,27 @@ from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
-from torch import Tensor
 
-from robusteval.attacks.registry import DEFAULT_ATTACK, make_attack, plain_options, supported_norm
+from robusteval.attacks.registry import DEFAULT_ATTACK, plain_options
 from robusteval.core.answers import Model
 from robusteval.core.batch import checked_batch
 from robusteval.core.checks import check_count, check_epsilon
-from robusteval.core.facts import facts_of
-from robusteval.engine.oracle import eval_mode
+from robusteval.core.facts import ModelFacts, facts_of
+from robusteval.engine.chunks import default_rows
+from robusteval.engine.oracle import Oracle, eval_mode
+from robusteval.engine.result import AttackResult
 from robusteval.errors import InputError
 from robusteval.harness.loops import feeds
 from robusteval.harness.ranks import gather
 from robusteval.metrics import median, success_rate
 from robusteval.models.guides import attack_with_networks
+from robusteval.notes import warn
 from robusteval.settings import checked_settings
+from robusteval.verdict.chance import is_collapsed
 
-from .example_makers import with_guides_loaded
+from .adversarial_training import AdversarialTraining
+from .epsilon import check_pixels_fit, check_whole_pixels
+from .example_makers import attack_and_norm, with_guides_loaded
 from .module_view import Forward, ModuleView
 from .sample import Sample
 from .siblings import Sibling
@@ -31,13 +36,19 @@ from .steps import Step, outside_the_step, restore_step, wrap_step
 from .wandb_training import SHOWN, Shown, TrainingDashboard, wandb_logger
 
 STEP = "validation_step"
+COLLAPSED = (
+    "{when} model has collapsed: it does no better on the validation images than one that always names the commonest "
+    "class. That is hard to fool and useless, so its distance counts as 0. If it lasts, lower ε or the learning rate, "
+    "or raise `ramp_epochs`."
+)
 
 
 class RobustnessMonitor(Sibling):
     """Logs `val_median_l2` (or the attack's norm), `val_robust_accuracy` and `val_pp`, for checkpoints to watch.
 
     An image that the model gets wrong counts as distance 0 here. Left out, as in a test, it would let a model
-    that gives every image one class look the most robust of all.
+    that gives every image one class look the most robust of all. For the same reason an epoch that
+    does no better than such a model logs `val_collapsed` 1, and 0 for its distance and its robust accuracy.
     """
 
     def __init__(
@@ -73,8 +84,8 @@ class RobustnessMonitor(Sibling):
         check_epsilon(epsilon)
         check_count(seed, "seed", least=0)
         check_count(loader, "loader", least=0)
-        self.attack = make_attack(attack, **(attack_options or {}))
-        self.norm = supported_norm(self.attack, norm, targeted=False)
+        self.attack, self.norm = attack_and_norm(attack, attack_options, norm)
+        check_whole_pixels(epsilon, self.norm)
         if self.attack.fixed_epsilon:
             raise InputError(
                 f"{self.attack.label} measures no smallest distance. Watch another, such as {DEFAULT_ATTACK}."
@@ -114,6 +125,13 @@ class RobustnessMonitor(Sibling):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.enable_validation:
             raise InputError("RobustnessMonitor attacks validation images. Give `fit` a validation loader and step.")
+        trained = {other.norm for other in getattr(trainer, "callbacks", ()) if isinstance(other, AdversarialTraining)}
+        if trained == {"l0"} and all(monitor.norm != "l0" for monitor in self.siblings(trainer)):
+            warn(
+                "monitor-norm",
+                f"The training is against a few pixels, and the monitor measures {self.norm}, which will not show its "
+                "gain. Give RobustnessMonitor norm='l0', and watch val_median_l0.",
+            )
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._forget_the_pass()
@@ -144,6 +162,8 @@ class RobustnessMonitor(Sibling):
 
         def watched(given: Any, step: Step) -> Any:
             images = self._view.given_images(given)
+            if self.norm == "l0":
+                check_pixels_fit(self.epsilon, "epsilon", images.shape)
             if sample and arrived is not None and not torch.equal(arrived, images):
                 sample.by_position = False  # A batch hook edits the images, which the data set knows nothing of.
             with outside_the_step(pl_module.device):
@@ -172,7 +192,7 @@ class RobustnessMonitor(Sibling):
         if self._sample is not None:
             if not all(gather(self._network is not None)):
                 raise InputError("RobustnessMonitor met no validation batch. Give every process at least one.")
-            figures, shown = self._attack(trainer, pl_module, *self._sample.drawn())
+            figures, shown = self._attack(trainer, pl_module, self._sample)
             self._dashboard.note(figures, shown)
             if not trainer.sanity_checking:
                 self._figures = {f"val_{key}": value for key, value in figures.items() if key != "sample_accuracy"}
@@ -181,11 +201,10 @@ class RobustnessMonitor(Sibling):
         if not trainer.sanity_checking:
             self.log_figures(trainer, pl_module, self._figures)
 
-    def _attack(
-        self, trainer: Trainer, module: LightningModule, images: Tensor, labels: list[int]
-    ) -> tuple[dict[str, float], Shown]:
+    def _attack(self, trainer: Trainer, module: LightningModule, sample: Sample) -> tuple[dict[str, float], Shown]:
         """Each process takes a part. The seeds and the pool are those of one call on the whole sample."""
         assert self._network is not None
+        images, labels = sample.drawn()
         rows = list(range(len(images)))[trainer.global_rank :: trainer.world_size]
         facts = facts_of(self._view.classifier(module, self._network))
         batch = checked_batch(images[rows].to(module.device), [labels[row] for row in rows], indices=rows)
@@ -203,8 +222,28 @@ class RobustnessMonitor(Sibling):
             "pp": float(shares.mean()),
             "sample_accuracy": 100 * float(right.float().mean()),
         }
+        is_fit = trainer.state.fn == "fit"
+        figures["collapsed"] = float(self._is_collapsed(module, facts, sample, result))
+        if figures["collapsed"] and not trainer.sanity_checking:
+            warn("collapsed", COLLAPSED.format(when=f"In epoch {trainer.current_epoch}, the" if is_fit else "The"))
+        if figures["collapsed"]:  # Its robust accuracy is true, but a checkpoint must not be kept for it.
+            figures |= {f"median_{self.norm}": 0.0} | ({"robust_accuracy": 0.0} if is_fit else {})
         some = list(range(0, len(rows), max(1, len(rows) // SHOWN)))[:SHOWN]
         return figures, Shown(images[rows][some], result.adversarial[some].cpu(), [own[at] for at in some])
+
+    def _is_collapsed(self, module: LightningModule, facts: ModelFacts, sample: Sample, result: AttackResult) -> bool:
+        """A small sample may hold one class alone, or be unlucky. So a suspicion is checked on more images."""
+        parts = gather((result.labels.tolist(), result.predictions.tolist()))
+        labels, predictions = ([value for part in parts for value in part[at]] for at in range(2))
+        if len(set(predictions)) > 1 and not is_collapsed(labels, predictions):
+            return False
+        images, labels = sample.drawn(wide=True)
+        oracle, names = Oracle(facts, images.to(module.device)), [str(at) for at in range(len(images))]
+        with eval_mode(module), oracle.ready():
+            predictions = oracle.predict(
+                images.to(oracle.device), names, default_rows(images[0].numel(), oracle.device)
+            )
+        return any(gather(is_collapsed(labels, predictions)))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._dashboard.log_epoch(trainer, self.tag(trainer))

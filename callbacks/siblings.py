@@ -44,7 +44,7 @@ class Sibling(Callback):
         if self.name:
             return f"/{self.name}"
         unnamed = [sibling._identity for sibling in self.siblings(trainer) if not sibling.name]
-        apart = [key for key, value in self._identity.items() if any(other[key] != value for other in unnamed)]
+        apart = [key for key, value in self._identity.items() if any(other.get(key) != value for other in unnamed)]
         if "attack" in apart:
             apart = [key for key in apart if key != "options" or _share_an_attack(unnamed)]
         return "/" * bool(apart) + ",".join(f"{key}={self._identity[key]}" for key in apart)

@@ -29,7 +29,7 @@ def checked_step(
     module: LightningModule, network: Model, images: Tensor, step: Callable[[], Any], *, training: bool
 ) -> Any:
     """Runs the step, and compares what its first layer gets with what `network(images)` would give that layer."""
-    if getattr(module, "_compiler_ctx", None) or any(isinstance(part, OptimizedModule) for part in module.modules()):
+    if is_compiled(module):
         return step()  # Hooks would make it compile again.
     layers = [part for part in module.modules() if _is_layer(part)] or [module]
     ours: list[Input] = []
@@ -52,6 +52,12 @@ def checked_step(
             f"So the examples and figures are about another model. {FORWARD_REMEDY}",
         )
     return result
+
+
+def is_compiled(module: nn.Module) -> bool:
+    return bool(getattr(module, "_compiler_ctx", None)) or any(
+        isinstance(part, OptimizedModule) for part in module.modules()
+    )
 
 
 def _is_layer(part: nn.Module) -> bool:

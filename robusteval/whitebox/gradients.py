@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from robusteval.engine.oracle import Oracle, is_out_of_memory
@@ -37,6 +38,12 @@ def input_gradient(oracle: Oracle, images: Tensor, objective: Callable[[Tensor],
     if gradient is None:
         raise _no_gradient_error()
     return scores.detach(), gradient.nan_to_num()
+
+
+def log_odds_against(scores: Tensor, labels: Tensor) -> Tensor:
+    """It rises with the cross-entropy, but its gradient does not vanish where the model is sure."""
+    own = F.one_hot(labels, scores.shape[1]).bool()
+    return scores.float().masked_fill(own, -torch.inf).logsumexp(1) - scores.float()[own]
 
 
 def _no_gradient_error(cause: Exception | None = None) -> InputError:

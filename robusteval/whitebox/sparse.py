@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from robusteval.core.answers import Model
 from robusteval.core.perturbations import largest_entries, movable, scaled_to
 from robusteval.core.pixels import unit
 from robusteval.engine.oracle import Oracle
-from robusteval.whitebox.gradients import input_gradient
+from robusteval.whitebox.gradients import input_gradient, log_odds_against
 
 
 def sparse_gradient_examples(
@@ -32,14 +31,8 @@ def sparse_gradient_examples(
     memory = delta = torch.zeros_like(images) if starts is None else starts - images
     with oracle.ready():
         for step in range(steps):
-            _, gradient = input_gradient(oracle, images + delta, lambda scores: _log_odds_against(scores, true))
+            _, gradient = input_gradient(oracle, images + delta, lambda scores: log_odds_against(scores, true))
             memory = unit(memory) + (1 - 0.6 * step / steps) * unit(movable(gradient, images))
             sparse = largest_entries(memory, keep)
             delta = scaled_to(sparse if norm == "l2" else sparse.sign(), images, epsilon, norm)
     return (images + delta).clamp(0, 1)
-
-
-def _log_odds_against(scores: Tensor, labels: Tensor) -> Tensor:
-    """It rises with the cross-entropy, but its gradient does not vanish where the model is sure."""
-    own = F.one_hot(labels, scores.shape[1]).bool()
-    return scores.float().masked_fill(own, -torch.inf).logsumexp(1) - scores.float()[own]

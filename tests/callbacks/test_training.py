@@ -51,7 +51,7 @@ def fitted(callback, loader=None, module=None, **options):
 
 @pytest.mark.parametrize("attack", [*ATTACKS, "gradient", "noise"])
 def test_the_step_sees_examples_within_epsilon(attack):
-    epsilon = {"rays": 0.2, "sparse-evo": 3}.get(attack, 1.2)
+    epsilon = {"rays": 0.2, "sparse-evo": 3, "pointwise": 3}.get(attack, 1.2)
     callback = AdversarialTraining(attack, 120, epsilon, share=0.5)
     module, trainer = fitted(callback)
     sizes = lengths(module.seen[0][0] - IMAGES, callback.norm)
