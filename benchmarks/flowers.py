@@ -1,4 +1,4 @@
-"""Train the flower cases: python benchmarks/flowers.py [head] [tuned] [dino] [sgd]
+"""Train the flower cases: python benchmarks/flowers.py [head] [tuned] [dino] [lora]
 
 They stand for what most users bring: a public backbone, fine-tuned on a few classes of their own. The photographs are
 read from `data/flowers/`, and the models and image files are written to `build/flowers/`.
@@ -18,11 +18,13 @@ from PIL import Image
 from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import parametrize
 from torchvision.transforms import v2
 
 PHOTOS, OUT = Path("data/flowers"), Path("build/flowers")
 CLASSES = ["daisy", "dandelion", "roses", "sunflowers", "tulips"]
 SIDE, BATCH = 112, 32
+DINO = "facebook/dinov2-small"
 PARTS = {"pool": slice(0, 100), "case": slice(100, 150), "tuning": slice(150, 200)}
 normalised = v2.Normalize((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))
 
@@ -61,7 +63,7 @@ def with_fitted_head(name: str, images: Tensor, labels: Tensor) -> nn.Module:
     return network
 
 
-def train(network: nn.Module, optimiser: torch.optim.Optimizer, augment: Callable, epochs: int, *data: Tensor) -> None:
+def train(network: Callable, optimiser: torch.optim.Optimizer, augment: Callable, epochs: int, *data: Tensor) -> None:
     images, labels = data
     batches = [rows for _ in range(epochs) for rows in torch.randperm(len(images)).split(BATCH)]
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, optimiser.defaults["lr"], len(batches))
@@ -86,28 +88,54 @@ def tuned(images: Tensor, labels: Tensor) -> None:
     save_file(network.state_dict(), OUT / "tuned.safetensors")
 
 
+def new_dino() -> nn.Module:
+    """Its head reads the class token and the mean of the other tokens."""
+    return transformers.AutoModelForImageClassification.from_pretrained(DINO, id2label=dict(enumerate(CLASSES)))
+
+
+def save_dino(network: nn.Module, folder: Path) -> None:
+    """With a model card that names its base model, as Hugging Face's trainer writes one."""
+    network.save_pretrained(folder)
+    sizes = {"size": {"shortest_edge": SIDE}, "crop_size": {"height": SIDE, "width": SIDE}}
+    transformers.AutoImageProcessor.from_pretrained(DINO, **sizes).save_pretrained(folder)
+    (folder / "README.md").write_text(f"---\nbase_model: {DINO}\n---\n", encoding="utf-8")
+
+
 def dino(images: Tensor, labels: Tensor) -> None:
-    """A linear head on DINOv2's class token and the mean of its other tokens, saved as a Hugging Face folder."""
-    name = "facebook/dinov2-small"
-    network = transformers.AutoModelForImageClassification.from_pretrained(name, id2label=dict(enumerate(CLASSES)))
+    """A linear head on the frozen DINOv2."""
+    network = new_dino()
     network.classifier = nn.Identity()
     network.classifier = fitted_head(lambda some: network(some).logits, images, labels)
-    network.save_pretrained(OUT / "dino")
-    sizes = {"size": {"shortest_edge": SIDE}, "crop_size": {"height": SIDE, "width": SIDE}}
-    transformers.AutoImageProcessor.from_pretrained(name, **sizes).save_pretrained(OUT / "dino")
+    save_dino(network, OUT / "dino")
 
 
-def sgd(images: Tensor, labels: Tensor) -> None:
-    """A head on the frozen EfficientNet-B0, trained by SGD on random crops. No attack was tuned on it."""
-    network = timm.create_model("efficientnet_b0.ra_in1k", pretrained=True, num_classes=len(CLASSES))
-    weights = network.eval().requires_grad_(False).get_classifier().requires_grad_().parameters()
-    augment = v2.Compose([v2.RandomResizedCrop(SIDE, (0.4, 1)), v2.RandomHorizontalFlip(), v2.ColorJitter(0.2, 0.2)])
-    train(network, torch.optim.SGD(weights, 0.02, momentum=0.9), augment, 4, images, labels)
-    save_file(network.state_dict(), OUT / "sgd.safetensors")
+class LowRank(nn.Module):
+    def __init__(self, width: int, rank: int = 8) -> None:
+        super().__init__()
+        self.down = nn.Parameter(torch.randn(rank, width) / width**0.5)
+        self.up = nn.Parameter(torch.zeros(width, rank))
+
+    def forward(self, weight: Tensor) -> Tensor:
+        return weight + self.up @ self.down
+
+
+def lora(images: Tensor, labels: Tensor) -> None:
+    """DINOv2 with LoRA on its attention and a new head, trained together on random crops. No attack is tuned on it."""
+    network = new_dino().requires_grad_(False)
+    network.classifier.requires_grad_()
+    adapted = [part for part in network.modules() if isinstance(part, nn.Linear) and len(set(part.weight.shape)) == 1]
+    for layer in adapted:
+        parametrize.register_parametrization(layer, "weight", LowRank(layer.in_features))
+    optimiser = torch.optim.AdamW([weight for weight in network.parameters() if weight.requires_grad], 1e-3)
+    augment = v2.Compose([v2.RandomResizedCrop(SIDE, (0.5, 1)), v2.RandomHorizontalFlip()])
+    train(lambda some: network(some).logits, optimiser, augment, 2, images, labels)
+    for layer in adapted:
+        parametrize.remove_parametrizations(layer, "weight")
+    save_dino(network, OUT / "lora")
 
 
 def main() -> None:
-    recipes = {recipe.__name__: recipe for recipe in (head, tuned, dino, sgd)}
+    recipes = {recipe.__name__: recipe for recipe in (head, tuned, dino, lora)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(recipes), help="by default all")
     options = parser.parse_args()

@@ -1,0 +1,2 @@
+extends: flowers-dino.yaml
+model: {source: build/flowers/lora}
