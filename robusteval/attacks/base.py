@@ -68,6 +68,11 @@ class Task:
     """An attack that runs several searches names the one that found its result."""
     shares_work: bool = False
     """Whatever drives the generator takes `Work` too. Otherwise the work is done on the spot."""
+    label: int = -1
+    target: int | None = None
+    """The class to leave and the one to reach, as a pool numbers them. They are the attacker's goal, not answers."""
+    guide: str = ""
+    """A guided attack names the guide that led to its result, and the style of its gradients."""
 
     @property
     def remaining(self) -> int:

@@ -78,6 +78,8 @@ class AttackResult:
     """Its distance in the attack's norm, which says how robust the model is. Infinite without an example."""
     answers: list[tuple[str, str]] | None = None
     """For a model with `fooled`: its answers for the original and for the example, in a few words."""
+    guide: list[str] | None = None
+    """The guide that led to the example, with the style of its gradients in brackets; empty if none did."""
 
     @property
     def distance(self) -> Tensor:
@@ -103,6 +105,7 @@ class Outcome:
     dense: Tensor | None = None
     closest: Tensor | None = None
     curve: list[float] = field(default_factory=list)
+    guide: str = ""
 
 
 def measure(originals: Tensor, examples: Tensor, found: Tensor) -> dict[str, Tensor]:
@@ -141,6 +144,7 @@ def measure_outcomes(outcomes: list[Outcome], originals: Tensor, norm: str, mark
         "attacked": column([outcome.status not in NOT_ATTACKED for outcome in outcomes], torch.bool),
         "status": [outcome.status for outcome in outcomes],
         "search": [outcome.search for outcome in outcomes],
+        "guide": [outcome.guide for outcome in outcomes],
         "reason": [outcome.reason for outcome in outcomes],
         "adversarial_labels": column([outcome.example_label for outcome in outcomes], torch.long),
         "queries": column([outcome.queries for outcome in outcomes], torch.long),

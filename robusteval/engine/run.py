@@ -126,6 +126,8 @@ def _task(placed: PlacedBatch, position: int) -> Task:
             task.confined, placed.pool.candidates(image, placed.labels[position], placed.target(position))
         ),
         mask=None if placed.given.masks is None else placed.given.masks[position].to(image.device),
+        label=placed.labels[position],
+        target=placed.target(position),
     )
     if placed.given.starts is not None:
         start = task.confined(placed.given.starts[position].to(image))
@@ -148,6 +150,7 @@ def _recorded(
         free_queries=ledger.free,
         first_success=ledger.first_within(task.limit),
         search=task.search if status == FOUND else "",
+        guide=task.guide if status == FOUND else "",
         abstentions=ledger.abstentions,
         repeats=ledger.repeats,
         fooled_share=ledger.fooled_share,

@@ -54,6 +54,7 @@ class Record:
     reference_rows: int = 0
     answer: str = ""
     adversarial_answer: str = ""
+    guide: str = ""
 
     @property
     def attacked(self) -> bool:
@@ -145,6 +146,7 @@ def make_records(
             repeats=columns["repeats"][at],
             fooled_share=columns["fooled_share"][at] if columns["repeats"][at] else None,
             search=result.search[at] if result.search else "",
+            guide=result.guide[at] if result.guide else "",
             answer=result.answers[at][0] if result.answers else "",
             adversarial_answer=result.answers[at][1] if result.answers else "",
             revision=settings.method.full_revision if settings.method else 1,
