@@ -24,7 +24,7 @@ from robusteval.models.exported import ExportedNetwork, OnnxNetwork
 from robusteval.models.front_end import FrontEnd
 from robusteval.models.networks import SmallNet
 from robusteval.models.remote.network import ServedNetwork
-from robusteval.models.remote.options import is_url
+from robusteval.models.remote.options import is_url, storable
 from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_head_size, saved_tensors
 from robusteval.notes import collecting
 
@@ -101,7 +101,7 @@ def _loaded(
     if callable(source):
         network, known = source, conventions_of(source)
     elif is_url(source):
-        network = ServedNetwork(source := str(source), arguments or {}, names)
+        network = ServedNetwork(source := str(source), arguments or {}, names, ids)
         known = network.conventions
     else:
         source = os.path.expanduser(source)
@@ -123,7 +123,7 @@ def _loaded(
     spec = {
         "source": str(Path(source).resolve()) if source != "demo" and os.path.exists(source) else source,
         "weights": None if weights in (None, DEMO_WEIGHTS) else str(Path(str(weights)).expanduser().resolve()),
-        "arguments": arguments,
+        "arguments": storable(arguments) if is_url(source) else arguments,
         "classes": "imagenet" if isinstance(classes, str) and classes == "imagenet" else names or None,
         **dict.fromkeys(("mean", "std", "input_shape", "resize")),
     }

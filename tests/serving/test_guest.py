@@ -1,6 +1,8 @@
 """How the client behaves toward a service, and what it does with credentials."""
 
+import copy
 import email.utils
+import functools
 import json
 import pickle
 import random
@@ -9,8 +11,11 @@ import time
 from pathlib import Path
 
 import pytest
+from pytorch_lightning import Trainer
+from robusteval.callbacks import RunWriter
+from torch.utils.data import DataLoader, TensorDataset
 
-from robusteval import InputError, load_model, load_run, verify_run
+from robusteval import InputError, RobustnessModule, load_model, load_run, verify_run
 from robusteval.cli import main
 from robusteval.runs.traffic import read_traffic
 
@@ -122,6 +127,91 @@ def test_a_new_version_stops_the_run_and_its_resumption(capsys):
         assert not load_run("run").records
         service.meddle, service.version = None, "1"
         assert main(command(service.url, "run")) == 0
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda count: ({"modelVersionId": str(count), "deployedModelId": "7"}, {}),
+        lambda count: ({"modelVersionId": "1", "model": f"projects/p/models/{count}"}, {}),
+        lambda count: ({"meta": {"version": count}}, {}),
+        lambda count: ({}, {"X-Model-Version": count}),
+    ],
+)
+def test_a_version_is_seen_wherever_it_stands(stamp):
+    def meddle(handler, images):
+        fields, headers = stamp(len(service.seen) // 3)
+        return handler.reply({"predictions": [2]} | fields, headers=headers)
+
+    with Service("tf-serving", meddle=meddle) as service:
+        model, image = served(service), toy_images(1)[0]
+        assert model(image) == model(image) == 2
+        with pytest.raises(InputError, match="cannot mix two models"):
+            model(image)
+
+
+def expiring(service, status, message):
+    """The valid token, which is also in the file `token`, changes with every tenth request."""
+
+    def valid():
+        return f"{SECRET}{len(service.seen) // 10}"
+
+    def meddle(handler, images):
+        with service.lock:
+            Path("token").write_text(valid() + "\n")
+            sent = handler.headers["Authorization"]
+            return sent != f"Bearer {valid()}" and handler.reply({"message": f"{message}: {sent}"}, status)
+
+    service.meddle = meddle
+    Path("token").write_text(valid())
+    return valid
+
+
+@pytest.mark.parametrize(
+    ("kind", "status", "message"),
+    [("function", 401, ""), ("headers", 403, ""), ("path", 401, ""), ("variable", 400, "Token Authorization failed")],
+)
+def test_a_token_that_expires_is_renewed(kind, status, message, monkeypatch):
+    with Service("mlflow") as service:
+        valid = expiring(service, status, message)
+        sources = {"function": valid, "headers": lambda: {"Authorization": f"Bearer {valid()}"}, "path": Path("token")}
+        if kind == "variable":
+            monkeypatch.setenv("ROBUSTEVAL_TOKEN_FILE", "token")
+        model = served(service, credentials=sources.get(kind), concurrency=2)
+        assert same_result(attacked(model, 3, 30), attacked(local, 3, 30))
+    assert len({seen.headers["Authorization"] for seen in service.seen}) > 2
+
+
+def test_a_tokens_function_is_neither_stored_nor_quoted():
+    with Service("mlflow") as service:
+        model = served(service, credentials=functools.partial(str, SECRET))
+        loader = DataLoader(TensorDataset(*toy_images(2)), 2)
+        trainer = Trainer(logger=False, enable_progress_bar=False, callbacks=[RunWriter("run")])
+        trainer.test(RobustnessModule(copy.deepcopy(model), queries=20), loader, verbose=False)
+        assert {seen.headers["Authorization"] for seen in service.seen} == {f"Bearer {SECRET}"}
+        before, service.meddle = len(service.seen), lambda handler, _: handler.reply(dict(handler.headers), 401)
+        with pytest.raises(InputError, match="function was asked again") as refusal:
+            model(toy_images(1)[0])
+    kept = [str(refusal.value).encode(), pickle.dumps(model), *map(Path.read_bytes, Path().rglob("*.*"))]
+    assert load_run("run").records and not any(SECRET.encode() in content for content in kept)
+    assert len(service.seen) - before == 5
+
+
+@pytest.mark.parametrize(
+    ("credentials", "cause"),
+    [
+        (lambda: {}[SECRET], "failed with KeyError"),
+        (lambda: None, "gave no token"),
+        (lambda: f"{SECRET}\nmore", "one line"),
+        (Path("absent"), "failed with FileNotFoundError"),
+        (SECRET, "ROBUSTEVAL_TOKEN_FILE"),
+        ({"X-Api-Key": SECRET}, "a name, a function or a Path"),
+    ],
+)
+def test_bad_credentials_are_explained_without_being_shown(credentials, cause):
+    with Service("oip") as service, pytest.raises(InputError, match=cause) as refusal:
+        served(service, credentials=credentials)
+    assert SECRET not in str(refusal.value).lower() and not service.seen
 
 
 def test_a_run_says_what_it_will_ask(capsys):
