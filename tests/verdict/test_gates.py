@@ -71,7 +71,8 @@ def test_the_released_gate_judges_the_attack_and_closest_judges_gradients_too():
 def test_the_baseline_passes_another_seed_fails_a_nearer_boundary_and_refuses_unlike_tests(capsys):
     images = torch.randint(60, 100, (12, 1, 4, 4), generator=torch.Generator().manual_seed(0)).byte()
     np.savez("dark.npz", images=images.numpy(), labels=np.zeros(12, int))
-    assert run_test(dark := "--data.source=dark.npz", "--out=base") == 0
+    dark = "--data.source=dark.npz"
+    assert run_test(dark, "--out=base") == 0
     assert run_test(dark, "--baseline=base", "--model.seed=1", "--min_clean_accuracy=100") == 0
     assert run_test(dark, "--baseline=base", f"--model.source={__name__}.Nearer", "--out=worse") == 3
     assert "times the baseline's" in capsys.readouterr().err
