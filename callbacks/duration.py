@@ -41,7 +41,8 @@ def forecast(pace: float, batches: float) -> str:
         return f"A batch takes {pace:.2g} seconds, and this training has no set length."
     seconds = pace * batches
     size, unit = (3600, "hours") if seconds > 3 * 3600 else (60, "minutes") if seconds > 90 else (1, "seconds")
+    count = max(1, round(seconds / size))
     return (
-        f"Training will take about {math.ceil(seconds / size)} {unit} more: {batches:,} batches at {pace:.2g} seconds. "
+        f"Training will take about {count} {unit} more: {batches:,} batches at {pace:.2g} seconds. "
         "Validation and a report come on top."
     )
