@@ -127,13 +127,16 @@ def _searched(placed: PlacedBatch, rows: list[int], starts: Tensor | None) -> di
                 descent.from_originals()
             else:
                 descent.from_examples(starts[group].to(originals))
-            for row, example in zip(group, descent.best, strict=True):
-                found[row] = _confirmed(placed, row, example, descent.steps + 1 + (starts is None))
+            for row, example, steadiness in zip(group, descent.best, descent.steadiness.tolist(), strict=True):
+                distance = _confirmed_distance(placed, row, example)
+                rows_shown = descent.steps + 1 + (starts is None)
+                found[row] = Reference(
+                    distance, distance, example, distance if eight_bit else None, rows_shown, steadiness
+                )
     return found
 
 
-def _confirmed(placed: PlacedBatch, row: int, example: Tensor, rows: int) -> Reference:
+def _confirmed_distance(placed: PlacedBatch, row: int, example: Tensor) -> float:
     (label,) = placed.oracle.predict(example[None], [placed.names[row]], 1)
     holds = is_adversarial(label, placed.labels[row], placed.target(row))
-    distance = float(lengths(example - placed.originals[row], placed.settings.norm)) if holds else math.inf
-    return Reference(distance, distance, example, distance if placed.eight_bit[row] else None, rows)
+    return float(lengths(example - placed.originals[row], placed.settings.norm)) if holds else math.inf

@@ -136,6 +136,7 @@ class Extension:
             reference_distance=old.reference_distance,
             unaided_distance=old.unaided_distance,
             reference_rounded=old.reference_rounded,
+            reference_steadiness=old.reference_steadiness,
             reference_rows=old.reference_rows,
             curve=self._curve(old, new),
         )

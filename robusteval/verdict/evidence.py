@@ -15,7 +15,7 @@ from robusteval.metrics import median
 from robusteval.notes import Note
 from robusteval.settings import WHITE_BOX, RunSettings
 from robusteval.verdict.chance import is_collapsed
-from robusteval.verdict.records import Record, curves, summarise
+from robusteval.verdict.records import Record, column, curves, summarise
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,12 @@ class Evidence:
             if record.like_reference is not None and not self.is_white_box
         ]
         return Pairs(*torch.tensor(rows, dtype=torch.float64, device="cpu").view(-1, 3).T)
+
+    @cached_property
+    def steadiness(self) -> float:
+        """Of the reference's gradients. The true distance is roughly this share of the reference's, at the least."""
+        values = column(self.records, "reference_steadiness")
+        return float(median(values)) if len(values) else 1.0
 
     @cached_property
     def fall(self) -> float:

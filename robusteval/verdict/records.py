@@ -52,6 +52,7 @@ class Record:
     closest_distance: float | None = None
     reference_rounded: float | None = None
     reference_rows: int = 0
+    reference_steadiness: float | None = None
     answer: str = ""
     adversarial_answer: str = ""
     guide: str = ""
@@ -96,6 +97,7 @@ class Reference:
     rounded: float | None = None
     """The distance of `example`, if that is an 8-bit image."""
     rows: int = 0
+    steadiness: float | None = None
 
 
 def clean_counts(records: Sequence[Record], named_classes: int) -> tuple[int, int, int]:
@@ -138,6 +140,7 @@ def make_records(
             reference_distance=reference.distance if reference else None,
             unaided_distance=reference.unaided if reference else None,
             reference_rounded=reference.rounded if reference else None,
+            reference_steadiness=reference.steadiness if reference else None,
             reference_rows=reference.rows if reference else 0,
             reason=result.reason[at],
             digest=digest,

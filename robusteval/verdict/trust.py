@@ -19,6 +19,8 @@ AGREEMENT = 1.5
 CLOSE_AGREEMENT = 1.25
 """Within this they agree even if the attack was still gaining fast."""
 FALLING_FAST = 0.2
+LEAST_STEADINESS, MOST_DOUBT = 0.7, 1.65
+"""The searches' ratio over the gradients' steadiness estimates how far the attack can be from the truth."""
 MISSED_SHARE = 0.1
 """At a fixed ε, the share of images that only gradients may fool in a tight verdict."""
 LEAST_QUERIES, LEAST_ATTACKED, LEAST_PAIRS = 10, 4, 3
@@ -110,6 +112,10 @@ def _by_reference(evidence: Evidence, is_masked: bool) -> Trust | None:
             return Trust("loose", f"{both}: {gap}, so the model is more fragile than it shows.", _closer(evidence))
     if is_masked or math.isinf(reference) or len(pairs) < min(LEAST_PAIRS, len(evidence.attacked)):
         return None
+    doubt = (1 if settings.fixed_epsilon else max(pairs.ratio, 1)) / max(evidence.steadiness, 1e-9)
+    if evidence.steadiness < LEAST_STEADINESS or doubt > MOST_DOUBT:
+        why = f"{both}, but the gradients are erratic, so both searches may have ended too far."
+        return Trust("unknown", why, f"Run with {_more(evidence)}, and see whether the distance falls.")
     next_step = "The figure is still an upper bound, not a proof."
     if not settings.reference:
         next_step += f" {evidence.setting('reference', True)} runs a longer gradient search on every image."

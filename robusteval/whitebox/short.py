@@ -22,6 +22,7 @@ RIVALS = 3
 SURE_LEAD = 2e-5
 """Scores move by about 1e-5 with the batch size, and an example must hold alone."""
 SCALE_BISECTIONS = 12
+LAST_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,13 @@ class ShortDescent:
         self._farthest = 1.0 if norm == "linf" else math.sqrt(originals[0].numel())
         self.best, self.distance = originals.clone(), originals.new_full((len(originals),), math.inf)
         self.steps = 0
+        self._agreement: list[Tensor] = []
+
+    @property
+    def steadiness(self) -> Tensor:
+        """How well the last gradients agree with the change that was found: near 1, unless they are erratic."""
+        is_least = self._eight_bit & (self.distance < 1.001 / LEVELS)  # No search could come closer.
+        return torch.stack(self._agreement[-LAST_STEPS:]).mean(0).clamp(0, 1).masked_fill(is_least, 1)
 
     def from_originals(self) -> None:
         with torch.inference_mode(False), torch.no_grad():
@@ -100,6 +108,9 @@ class ShortDescent:
             radius = (radius * factor).clamp_max(self._farthest)
             if rival is None:
                 radius = radius.minimum(self._just_under(self.distance))
+            if step >= steps - LAST_STEPS and rival is None:
+                ideal = (gradient * (self._placed(self._along(gradient), length) - self._originals)).sum((1, 2, 3))
+                self._agreement.append((gradient * change).sum((1, 2, 3)) / ideal.clamp_min(1e-20))
             direction = self._turned(direction, gradient, 0.06 + 0.5 * fade)
         return direction, radius
 

@@ -52,6 +52,19 @@ def test_masked_gradients_are_said_and_never_tight():
     assert (verdict.trust, "masks its gradients" in verdict.why) == ("unknown", True)
 
 
+def test_erratic_gradients_vouch_for_nothing():
+    model = Linear((1, 4, 4))
+
+    def noisy(rows):
+        wave = 0.002 * (2000 * rows).sin()
+        return model(rows + wave - wave.detach())
+
+    with warnings.catch_warnings(action="ignore"):
+        verdict = judged(noisy, model.images, model.labels, queries=400)
+    assert verdict.evidence.steadiness < 0.7
+    assert verdict.trust == "unknown"
+
+
 def test_every_row_is_accounted_for_and_the_references_examples_are_8_bit_and_recounted():
     spy = Spy(Mean())
     verdict = judged(spy, *dark_and_light(4), out="run")
