@@ -14,12 +14,13 @@ from robusteval.core.pixels import lengths, unattacked_share
 from robusteval.engine.oracle import Oracle
 from robusteval.harness.ranks import gather
 
-from .example_makers import Made, Order, at_epsilon
+from .example_makers import Made, Order, noise_like
 
 # Each logged figure is a sum over the epoch, divided by a count.
 _AVERAGES = {
     "adv_fooled": ("fooled", "judged_examples"),
     "adv_l2": ("l2", "perturbed"),
+    "adv_l0": ("l0", "perturbed"),
     "adv_pp": ("pp", "perturbed"),
     "adv_queries": ("queries", "chosen"),
     "adv_loss": ("loss", "judged_examples"),
@@ -39,6 +40,7 @@ class Tally:
     def add(self, order: Order, made: Made) -> None:
         perturbed, is_early = made.delta.flatten(1).ne(0).any(1), self._sums["compared"] < MOST_COMPARED
         sizes = {"l2": lengths(made.delta, "l2").sum(), "pp": unattacked_share(made.delta)[perturbed].sum()}
+        sizes |= {"l0": lengths(made.delta, "l0").sum()} if order.norm == "l0" else {}
         self._count(
             sizes | {"batches": 1, "chosen": len(perturbed), "queries": made.queries, "perturbed": perturbed.sum()}
         )
@@ -70,7 +72,7 @@ def _judged(order: Order, made: Made, perturbed: Tensor, *, with_noise: bool) ->
     images, delta = made.images, made.delta
     changes = [torch.zeros_like(delta), delta]
     if with_noise:
-        changes.append(at_epsilon(_scrambled(delta, order.seed), images, order))
+        changes.append(noise_like(made, order))
     oracle = Oracle(order.model, images)
     with oracle.ready():
         clean, attacked, *noisy = (oracle.scores(images + change) for change in changes)
@@ -90,12 +92,6 @@ def _judged(order: Order, made: Made, perturbed: Tensor, *, with_noise: bool) ->
         sums["wins"] = (harm > noise_harm).sum()
         sums["lead"] = (F.softplus(harm) - F.softplus(noise_harm)).sum()
     return sums
-
-
-def _scrambled(delta: Tensor, seed: int) -> Tensor:
-    """Noise of the same size on the same entries."""
-    generator = torch.Generator().manual_seed(seed)
-    return delta * (2 * torch.randint(2, delta.shape, generator=generator, device="cpu") - 1).to(delta)
 
 
 def _wrong(scores: Tensor, labels: Tensor) -> Tensor:

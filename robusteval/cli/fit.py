@@ -8,18 +8,19 @@ import math
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pytorch_lightning.callbacks import LambdaCallback
 from torch.utils.data import DataLoader
 
+from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.cli.compare import publish, run_grid
 from robusteval.cli.lightning import Command, run_fit, with_configs_read
 from robusteval.core.answers import Model
 from robusteval.data.sets import Selection, note_of
 from robusteval.engine.oracle import Oracle
-from robusteval.errors import InputError, import_extra
+from robusteval.errors import InputError, import_extra, import_object
 from robusteval.harness.ranks import together
 from robusteval.models.loading import load_model
 from robusteval.report import wording
@@ -106,7 +107,7 @@ def _report(command: Command, images: Selection) -> None:
     chosen = {"indices": attacked, "count": None, "offset": 0, "only_correct": False, "sample": False}
     after = f"after {command.trainer.global_step} steps"  # A fit that goes on gets new run folders.
     grid = {
-        "model": settings["model"] | {"reference": "short"},
+        "model": settings["model"] | {"reference": "short"} | _in_the_trained_norm(command),
         "data": settings["data"] | chosen,
         "trainer": {key: settings["trainer"][key] for key in _PLACEMENT if key in settings["trainer"]},
         "models": {"before": {}, after: {"weights": str(command.out / WEIGHTS)}},
@@ -119,6 +120,17 @@ def _report(command: Command, images: Selection) -> None:
         accuracies = [_accuracy(model.to(device), loader) for model in (load_model(**trained.spec), trained)]
         comparison.title = _verdict(comparison, accuracies, len(images))
         publish(comparison, command.out / "report")
+
+
+def _in_the_trained_norm(command: Command) -> dict[str, str]:
+    """Unless the `model` section chose an attack, a norm or an ε, the report measures what the training was against."""
+    trainer, model = cast(Any, command.trainer), command.settings["model"]
+    kind = import_object("robusteval.callbacks.AdversarialTraining")
+    norms = {callback.norm for callback in trainer.callbacks if isinstance(callback, kind)}
+    is_chosen = model["attack"] != DEFAULT_ATTACK or any(map(model.get, ("attack_options", "norm", "epsilon")))
+    if is_chosen or norms not in ({"l0"}, {"linf"}):
+        return {}
+    return {"attack": "sparse-evo", "norm": "l0"} if norms == {"l0"} else {"norm": "linf"}
 
 
 def _accuracy(model: Model, loader: DataLoader[Any]) -> float:

@@ -15,6 +15,7 @@ from robusteval.settings import RunSettings
 from robusteval.verdict.records import (
     closest_distances,
     column,
+    known_groups,
     queries_to_success,
     summarise,
 )
@@ -109,12 +110,13 @@ def metric_lines(run: Run) -> list[Line]:
         lines.append(rate("robust_accuracy", title, surviving, meaning))
     if "median_reference" in summary:
         referenced = column(records, "reference_distance")
-        meaning = f"with gradients, on {counted(len(referenced), 'image')}"
+        meaning = f"with gradients{' and scores' * (norm == 'l0')}, on {counted(len(referenced), 'image')}"
         if summary["median_reference"] and not settings.fixed_epsilon:
             same = [record for record in records if record.reference_distance is not None]
             ratio = float(median(column(same, norm))) / summary["median_reference"]
             meaning += f"; the attack needs {number(ratio)} times this"
         lines.append(middle("median_reference", "White-box median", referenced, meaning))
+        lines += _survivors(run, correct) if norm == "l0" and settings.reference else []
     if settings.queries:
         lines.append(
             Line(
@@ -125,6 +127,18 @@ def metric_lines(run: Run) -> list[Line]:
                 f"mean per image, of {settings.queries:,} allowed",
             )
         )
+    return lines
+
+
+def _survivors(run: Run, correct: int) -> list[Line]:
+    """The share of all images that neither search fooled with so many pixels."""
+    counts = {*customary_epsilons("l0", run.image_shape).values()} if run.image_shape else set()
+    distances, total, lines = known_groups(run.records, "l0")[0], len(run.records), []
+    for count in sorted(counts | {run.settings.epsilon or 1}) if total else ():
+        right = correct - int(within_epsilon(distances, count).sum())
+        share, shown = percent(100 * right / total), span(rate_interval(right, total), True)
+        meaning = f"still right with {counted(int(count), 'pixel')} changed, under attack and reference"
+        lines.append(Line(f"survive_{count:g}", f"Survive {count:g}", share, shown, meaning))
     return lines
 
 

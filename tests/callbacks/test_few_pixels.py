@@ -26,7 +26,7 @@ def test_epsilon_counts_pixel_locations_and_ramps_in_whole_ones(attack):
     callback = AdversarialTraining(attack, epsilon=5, norm="l0", share=1, ramp_epochs=2)
     module, trainer = fitted(callback, loader_of(images, labels), max_epochs=2)
     assert [lengths(batch[0] - images, "l0").tolist() for batch in module.seen] == [[2] * 4, [5] * 4]
-    assert trainer.callback_metrics["adv_epsilon"] == 5
+    assert trainer.callback_metrics["adv_l0"] == 5
 
 
 def test_gradient_examples_beat_noise_in_one_step_and_are_exact_on_a_linear_model_in_two():

@@ -44,6 +44,12 @@ def main():
     stored = gather(set(training.store.state_dict()["keys"]))
     assert stored[0] == stored[1] != set()
     assert len(set(gather(float(trainer.callback_metrics["val_median_l2"])))) == 1
+
+    options = {"loss": "trades", "soft_labels": True, "noise_pixels": 2}
+    training, module = AdversarialTraining("gradient", 1, "auto", "l0", **options), RobustnessModule(stateful())
+    quiet_trainer(max_epochs=2, callbacks=[training], **DDP).fit(module, loader)
+    assert len(training.soft_labels.store) == 16
+    assert len(set(gather((training.epsilon, module.model[0].weight.sum().item())))) == 1
     Path(f"passed-{rank}").touch()
 
 
