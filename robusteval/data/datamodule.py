@@ -48,6 +48,7 @@ class ImageData(LightningDataModule):
         split: str | None = None,
         image_column: str | None = None,
         label_column: str | None = None,
+        white_level: float | None = None,
         balanced: bool = False,
     ) -> None:
         """
@@ -71,6 +72,7 @@ class ImageData(LightningDataModule):
             split: The split to test. By default the first of test, val and train that has labels.
             image_column: The column or array of the pictures, by title or position. By default found by content.
             label_column: That of the labels.
+            white_level: The value of white in images of more than 8 bits, such as 4095.
             balanced: Take images of every class in turn, so that a small `count` covers the classes.
         """
         super().__init__()
@@ -78,7 +80,9 @@ class ImageData(LightningDataModule):
         check_count(val_count, "val_count", least=0)
         if train_count is not None:
             check_count(train_count, "train_count")
-        self._load = functools.partial(load_images, root=root, image_column=image_column, label_column=label_column)
+        self._load = functools.partial(
+            load_images, root=root, image_column=image_column, label_column=label_column, white_level=white_level
+        )
         self._select = functools.partial(
             select_images,
             count=count,
@@ -126,6 +130,11 @@ class ImageData(LightningDataModule):
         if self.augment:
             varied = dataclasses.replace(images, read=functools.partial(_augmented, images.read))
             self._training = Selection(varied, self._steady.indices)
+
+    @property
+    def training_images(self) -> Selection:
+        """Without augmentation."""
+        return self._steady
 
     def hand_over_augmentation(self) -> Callable[[Tensor], Tensor] | None:
         """For a callback that needs steady images. Until the next `setup`, the loader leaves augmenting to it."""

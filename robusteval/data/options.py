@@ -30,6 +30,7 @@ class Wanted:
     train: bool = False
     image_column: str | None = None
     label_column: str | None = None
+    white_level: float | None = None
     labelled: bool = True
     """False for a model that is compared with its own output."""
 
@@ -37,6 +38,9 @@ class Wanted:
         """The parts to try, best first: for a test, the held-out ones. The caller takes the first with labels."""
         if self.split in names or (self.split is None and len(names) == 1):
             yield self.split or next(iter(names))
+            return
+        if len(alike := [name for name in names if name.rpartition("/")[2] == self.split]) == 1:
+            yield alike[0]
             return
         kinds = [split_of(self.split)] if self.split else ["train"] if self.train else list(_SPLIT_WORDS)
         groups = [group for kind in kinds if kind and (group := [name for name in names if split_of(name) == kind])]

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
@@ -115,10 +116,12 @@ def _check_tiff(picture: Image.Image) -> None:
 
 def read_picture(source: Picture, conventions: Conventions) -> Tensor:
     with opened(source) as picture:
-        # A TIFF's depth is in its tags, which a turned copy lacks; and Pillow turns it while loading.
-        return prepared(
-            _eight_bit(picture) if _is_deep_tiff(picture) else ImageOps.exif_transpose(picture), conventions
-        )
+        return upright(picture, conventions)
+
+
+def upright(picture: Image.Image, conventions: Conventions) -> Tensor:
+    # A TIFF's depth is in its tags, which a turned copy lacks; and Pillow turns it while loading.
+    return prepared(_eight_bit(picture) if _is_deep_tiff(picture) else ImageOps.exif_transpose(picture), conventions)
 
 
 def _is_deep_tiff(picture: Image.Image) -> bool:
@@ -207,14 +210,23 @@ def prepared(picture: Image.Image, conventions: Conventions) -> Tensor:
 def _eight_bit(picture: Image.Image) -> Image.Image:
     if not picture.mode.startswith(("I", "F")):
         return picture
-    tags = _tiff_tags(picture)
-    white = 1 if picture.mode == "F" else 2 ** min(16, *tags.get(_TAGS.BitsPerSample, (16,))) - 1
-    is_inverted = tags.get(_TAGS.PhotometricInterpretation) == 0  # Pillow heeds this only up to 8 bits.
-    values = np.asarray(picture, np.float64)
-    if not (values.min() >= 0 and values.max() <= white):
-        raise ValueError(f"its values lie outside 0 to {white}; save it with 8 or 16 bits")
-    values = white - values if is_inverted else values
+    values, white = grey_values(picture)
     return Image.fromarray((values * 255 / white).round().astype(np.uint8))  # Pillow's own conversion would clip.
+
+
+def grey_values(picture: Image.Image, white_level: float | None = None) -> tuple[NDArray[np.float64], float]:
+    """Of a grey picture with more than 8 bits, and the value of white."""
+    tags = _tiff_tags(picture)
+    white = white_level or (1 if picture.mode == "F" else 2 ** min(16, *tags.get(_TAGS.BitsPerSample, (16,))) - 1)
+    is_inverted = tags.get(_TAGS.PhotometricInterpretation) == 0  # Pillow heeds this only up to 8 bits.
+    values = checked_values(np.asarray(picture, np.float64), white)
+    return white - values if is_inverted else values, white
+
+
+def checked_values(values: NDArray[np.float64], white: float) -> NDArray[np.float64]:
+    if not (values.min() >= 0 and values.max() <= white):
+        raise ValueError(f"its values lie outside 0 to {white:g}; give `white_level`, or save it with 8 or 16 bits")
+    return values
 
 
 def _opaque(picture: Image.Image) -> Image.Image:

@@ -1,6 +1,7 @@
 import io
 import struct
 import sys
+import zlib
 
 import numpy as np
 import pytest
@@ -203,3 +204,50 @@ def test_ignored_colour_profiles_are_said():
     assert load_images("set").note == ""
     write("set/b.png", encoded(icc_profile=usual.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be"))))
     assert "1 of the pictures" in load_images("set").note
+
+
+def test_splits_keep_their_own_names_and_only_the_wanted_one_is_prepared(dataset):
+    dataset.to_parquet("repo/data/clean-00000-of-00001.parquet")
+    for shard in (0, 1):
+        dataset.select([shard]).to_parquet(f"repo/data/fog-0000{shard}-of-00002.parquet")
+    assert tuple(load_images("repo", MODEL, split=split).labels for split in ("clean", "fog")) == (LABELS, LABELS[:2])
+    with pytest.raises(InputError, match="clean and fog"):
+        load_images("repo")
+    write("repo/data/rain-00000-of-00001.parquet", b"It cannot be prepared.")
+    assert load_images("hf:repo", MODEL, split="fog").labels == LABELS[:2]
+
+
+TWELVE_BITS = np.arange(4096, dtype=np.uint16).reshape(64, 64)
+
+
+def colour_png(values):
+    def chunk(kind, content):
+        return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", zlib.crc32(kind + content))
+
+    header = struct.pack(">IIBBBBB", *values.shape[1::-1], 16, 2, 0, 0, 0)
+    rows = zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in values))
+    return b"\x89PNG\r\n\x1a\n" + chunk(b"IHDR", header) + chunk(b"IDAT", rows) + chunk(b"IEND", b"")
+
+
+@pytest.mark.parametrize("name", ["grey.png", "grey.tif", "colour.png", "colour.tif"])
+def test_fewer_bits_than_the_file_has_are_noticed_and_kept(name):
+    values = TWELVE_BITS[..., None] if "grey" in name else np.dstack([TWELVE_BITS, TWELVE_BITS.T, TWELVE_BITS[::-1]])
+    write(f"set/{name}", colour_png(values) if name == "colour.png" else b"")
+    if name == "colour.tif":
+        pytest.importorskip("tifffile").imwrite(f"set/{name}", values, photometric="rgb", compression="zlib")
+    elif "grey" in name:
+        Image.fromarray(TWELVE_BITS).save(f"set/{name}")
+    expected = torch.from_numpy(values.astype(np.float32)).permute(2, 0, 1)
+    with pytest.warns(RobustevalWarning, match="`white_level`, such as 4095"):
+        assert torch.allclose(load_images("set")[0]["image"] * 65535, expected, atol=0.01)
+    images = load_images("set", white_level=4095)
+    assert torch.allclose(images[0]["image"] * 4095, expected, atol=0.01) and not images.notes
+    with pytest.raises(InputError, match="outside 0 to 1023"):
+        load_images("set", white_level=1023)[0]
+
+
+def test_the_white_level_of_an_array():
+    np.savez("deep.npz", images=TWELVE_BITS[None])
+    with pytest.raises(InputError, match="white_level"):
+        load_images("deep.npz")
+    assert torch.equal(load_images("deep.npz", white_level=4095)[0]["image"].flatten(), torch.arange(4096) / 4095)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
+import math
+import numbers
 import os
 from pathlib import Path
 from typing import Any
@@ -42,6 +44,7 @@ def load_images(
     split: str | None = None,
     image_column: str | int | None = None,
     label_column: str | int | None = None,
+    white_level: float | None = None,
 ) -> ImageSet:
     """Images sized for `model`, with labels in its class order. docs/images.md describes each source.
 
@@ -57,11 +60,15 @@ def load_images(
         split: The split to take. By default the first of test, val and train that has labels.
         image_column: The column or array of the pictures, by title or by position from 1. By default found by content.
         label_column: That of the labels.
+        white_level: The value of white in images of more than 8 bits, such as 4095. They then keep every level.
     """
+    if white_level is not None and not (isinstance(white_level, numbers.Real) and 0 < white_level < math.inf):
+        raise InputError(f"`white_level` is {white_level!r}; give the value of white, such as 4095 for 12 bits.")
     conventions = conventions_of(model)
     of_images, of_labels = (None if column is None else str(column) for column in (image_column, label_column))
     wanted = Wanted(split, train, of_images, of_labels, labelled=conventions.fooled is None)
     conventions = conventions if wanted.labelled else dataclasses.replace(conventions, class_names=None)
+    wanted = dataclasses.replace(wanted, white_level=white_level)
     with collecting() as notes:
         images = _loaded(source, labels, Path(root).expanduser(), conventions, wanted)
     return dataclasses.replace(images, notes=tuple(notes), labels=images.labels if wanted.labelled else None)

@@ -83,7 +83,7 @@ def from_npz(path: Path, conventions: Conventions, wanted: Wanted, max_bytes: in
         if readings[-1][3] is not None:
             break
     key, remark, label_key, labels = readings[-1] if readings[-1][3] is not None else readings[0]
-    stack = _channels_first(_levels_or_floats(archive.load(key), path), conventions)
+    stack = _channels_first(_levels_or_floats(archive.load(key), path, wanted.white_level), conventions)
     for part in stack.split(1024):
         checked_images(part, f"images in {path}")
     names = archive.load("names") if "names" in archive.shapes and not remark and label_key != "names" else None
@@ -207,9 +207,21 @@ def _classes(values: NDArray[Any], count: int, matcher: ClassMatcher, path: Path
     return checked_classes(values, count, f"labels in {path}")
 
 
-def _levels_or_floats(images: NDArray[Any], path: Path) -> Tensor:
+def _levels_or_floats(images: NDArray[Any], path: Path, white_level: float | None) -> Tensor:
     if not images.size:
         raise InputError(f"{path} holds no images: the array has shape {images.shape}. Check how it was saved.")
+    if white_level is not None and images.dtype.kind in "iuf":
+        if not 0 <= images.min() <= images.max() <= white_level:
+            raise InputError(
+                f"The images in {path} reach from {images.min():g} to {images.max():g}, and `white_level` is "
+                f"{white_level:g}. Give values from 0 to the white level."
+            )
+        return torch.from_numpy(np.divide(images, white_level, dtype=np.float32))
+    if images.dtype.kind in "iu" and images.min() >= 0 and images.max() > 255:
+        raise InputError(
+            f"The images in {path} reach {images.max():,}, which is more than 8 bits hold. Give the value of white as "
+            "`white_level`, such as 4095 or 65535."
+        )
     if images.dtype.kind in "iu" and images.dtype != np.uint8 and images.min() >= 0 and 1 < images.max() <= 255:
         images = images.astype(np.uint8)
     return (

@@ -6,12 +6,11 @@ import functools
 import os
 from pathlib import Path
 
-from torch import Tensor
-
 from robusteval.core.conventions import Conventions
+from robusteval.data.depth import reader
 from robusteval.data.labels.classes import ClassMatcher
 from robusteval.data.options import Wanted
-from robusteval.data.pictures import read_picture, surveyed
+from robusteval.data.pictures import surveyed
 from robusteval.data.sets import ImageSet, sentences
 from robusteval.data.sources.layouts import Labelling, Layout
 from robusteval.data.sources.listing import Listing, counted, some
@@ -37,15 +36,11 @@ def from_folder(
     path_of = functools.partial(_path, listing.folder, names)
     conventions, profiles = surveyed(path_of, len(names), conventions)
     note = sentences(_account(listing, layout, found, unlisted), profiles)
-    return ImageSet(functools.partial(_read, listing.folder, names, conventions), len(names), classes, names, note=note)
+    return ImageSet(reader(path_of, len(names), conventions, wanted.white_level), len(names), classes, names, note=note)
 
 
 def _path(folder: Path, names: list[str], index: int) -> Path:
     return folder / names[index]
-
-
-def _read(folder: Path, names: list[str], conventions: Conventions, index: int) -> Tensor:
-    return read_picture(folder / names[index], conventions)
 
 
 def _account(listing: Listing, layout: Layout, found: Labelling, unlisted: list[str]) -> str:

@@ -11,9 +11,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from robusteval.core.conventions import Conventions
+from robusteval.data.depth import reader
 from robusteval.data.labels.choice import (
     SAMPLE_ROWS,
     Column,
@@ -25,7 +24,7 @@ from robusteval.data.labels.choice import (
 )
 from robusteval.data.labels.classes import ClassMatcher
 from robusteval.data.options import Wanted, split_of
-from robusteval.data.pictures import Embedded, Picture, has_picture_extension, read_picture, surveyed
+from robusteval.data.pictures import Embedded, Picture, has_picture_extension, surveyed
 from robusteval.data.sets import ImageSet, sentences, warn_of_no_labels
 from robusteval.data.sources.listing import Listing, some
 from robusteval.errors import InputError, import_extra
@@ -70,7 +69,7 @@ def from_datasets(source: Any, conventions: Conventions, wanted: Wanted) -> Imag
     if not conventions.input_shape:
         conventions, profiles = surveyed(pictures, len(names), conventions)
     note = sentences(reading.note, "" if split == _WHOLE else wanted.split_note(split, parts), profiles)
-    read = functools.partial(_read, pictures, conventions)
+    read = reader(pictures, len(names), conventions, wanted.white_level)
     return ImageSet(read, len(names), reading.labels, names, reading.class_names, note)
 
 
@@ -92,6 +91,8 @@ def _parts(source: Any) -> Mapping[str, Any]:
     datasets = import_extra("datasets", "datasets")
     if isinstance(source, str):
         name, _, config = source.removeprefix(HUB_PREFIX).partition(":")
+        if openers := _hub_splits(datasets, name, config or None):
+            return openers
         source = datasets.load_dataset(name, config or None)
     elif isinstance(source, Path):
         return {_WHOLE: functools.partial(datasets.Dataset.from_parquet, _literal(source))}
@@ -102,7 +103,8 @@ def _parts(source: Any) -> Mapping[str, Any]:
         for name in _files(source, ".parquet"):
             # `data/test-00000-of-00002.parquet` and `plain/test/0000.parquet` are shards of one split each.
             part = re.sub(r"[-_/]?\d+(-of-\d+.*)?$", "", name[: -len(".parquet")]).removeprefix("data/")
-            shards[part if split_of(part) else os.path.dirname(name) or _WHOLE].append(_literal(source.folder / name))
+            is_named = split_of(part) or re.search(r"[^/]-\d{5}-of-\d{5}", name)
+            shards[part if is_named else os.path.dirname(name) or _WHOLE].append(_literal(source.folder / name))
         return {part: functools.partial(datasets.Dataset.from_parquet, files) for part, files in shards.items()}
     splits = {str(name): part for name, part in source.items()} if isinstance(source, Mapping) else {_WHOLE: source}
     if not all(isinstance(part, datasets.Dataset) for part in splits.values()):
@@ -110,9 +112,34 @@ def _parts(source: Any) -> Mapping[str, Any]:
     return {name: (lambda part=part: part) for name, part in splits.items()}
 
 
+def _hub_splits(datasets: Any, name: str, config: str | None) -> Mapping[str, Any] | None:
+    """Each from its own files, since the library downloads and prepares all splits whichever it is asked for."""
+    builder = datasets.load_dataset_builder(name, config)
+    files = builder.config.data_files
+    if not files or len(files) == 1 or os.path.exists(os.path.join(builder.cache_dir, "dataset_info.json")):
+        return None
+    if builder.name == "imagefolder" and builder.info.features is None:
+        # Its classes are numbered by the folders of all splits together.
+        pictures = [[path for path in paths if has_picture_extension(path)] for paths in files.values()]
+        folders = [{os.path.basename(os.path.dirname(path)) for path in paths} for paths in pictures]
+        if not all(folders) or any(own != folders[0] for own in folders):
+            return None
+    load = functools.partial(
+        datasets.load_dataset, name, config, features=builder.info.features, verification_mode="no_checks"
+    )
+    return {
+        str(split): functools.partial(load, data_files={str(split): list(map(_escaped, paths))}, split=str(split))
+        for split, paths in files.items()
+    }
+
+
 def _literal(path: Path) -> str:
+    return _escaped(str(path.resolve()))
+
+
+def _escaped(path: str) -> str:
     """The library takes a path as a pattern."""
-    return re.sub(r"[\[*?]", lambda found: f"[{found[0]}]", str(path.resolve()))
+    return re.sub(r"[\[*?]", lambda found: f"[{found[0]}]", path)
 
 
 class _Reading:
@@ -223,7 +250,3 @@ def _picture(images: Any, folder: Path, names: list[str], index: int) -> Picture
     if not isinstance(content, str):
         return Embedded(f"Picture {names[index]}", content or b"")
     return Path(content) if os.path.exists(content) else folder / content
-
-
-def _read(pictures: Any, conventions: Conventions, index: int) -> Tensor:
-    return read_picture(pictures(index), conventions)
