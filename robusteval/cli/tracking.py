@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import io
 import os
 import secrets
+import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -78,7 +80,9 @@ def wandb_logging(trainer: Trainer, folder: Path, project: str, group: str | Non
         status = 0
     finally:
         if wandb.run is not None:  # Lightning leaves the run open, and the next logger would adopt it.
-            where = Path(wandb.run.dir).parent
+            last = Path(wandb.run.dir).parent
+            # Each start has a folder of its own. W&B joins those of one id, in the order of their times.
+            parts = sorted({last, *last.parent.glob(f"offline-run-*-{glob.escape(wandb.run.id)}")})
             wandb.finish(status)
             if offline:
-                print(f"To upload the W&B run later: wandb sync {where}", file=sys.stderr)
+                print(f"To upload the W&B run later: wandb sync {shlex.join(map(str, parts))}", file=sys.stderr)
