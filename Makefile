@@ -4,12 +4,12 @@ BIN := $(VENV)/bin
 # MLServer pins its own dependencies, so it gets an environment of its own. The tests look for it here.
 MLSERVER := $(VENV)/mlserver
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/robusteval demo
 
-test: lint $(MLSERVER)/.installed
+test: lint docs $(MLSERVER)/.installed
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
@@ -17,6 +17,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/zensical build --strict --clean
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -119,11 +119,6 @@ def evaluate(
         batch_size: Images attacked together.
         progress: Show a progress bar.
         settings: Other arguments of `RobustnessModule`, such as `mask`, `margin`, `attack_options`, `mean` and `std`.
-
-    Examples:
-        >>> verdict = evaluate("demo", "demo", count=10, queries=1000, progress=False)
-        >>> verdict.trust, verdict.summary["success_rate"]
-        ('tight', 100.0)
     """
     # Imported here, so that `run_attack` does not wait for Lightning.
     from robusteval.harness.sampling import loader_across_classes

@@ -76,7 +76,7 @@ def public_names() -> dict[str, dict]:
 
 def flags(command: str) -> list[str]:
     with contextlib.redirect_stdout(io.StringIO()) as text:
-        main([command, "--help"])
+        main([command, "--help_all"])
     # The Trainer's flags are Lightning's to keep.
     return sorted(set(re.findall(r"^  (?:-\w.*?, )?(--(?!trainer\.)[\w.]+)", text.getvalue(), re.MULTILINE)))
 

@@ -1,4 +1,7 @@
+import doctest
+import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,6 +12,8 @@ import pytest
 
 from robusteval import load_run
 from robusteval.cli import main
+from robusteval.cli.short_help import PAGES as SHORT_HELP
+from scripts.make_notebook import notebook
 
 from .toys import CHILD_ENVIRONMENT, ROOT, toy_arguments
 
@@ -24,6 +29,35 @@ def test_the_readme_example():
     exec(python_blocks("README.md")[0], names)
     assert names["module"].summary["found"] == names["module"].summary["attacked"] > 0
     assert 0 < names["module"].summary["median_l2"] < 3
+
+
+def test_the_tutorial_and_its_notebook():
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text(encoding="utf-8"))
+    assert cells == notebook((ROOT / "docs/tutorial.md").read_text(encoding="utf-8")), "Run scripts/make_notebook.py"
+    names, statuses = {}, []
+    for code in ("".join(cell["source"]) for cell in cells["cells"] if cell["cell_type"] == "code"):
+        if code.startswith("!robusteval"):
+            statuses.append(main(shlex.split(code)[1:]))
+        else:
+            exec(code, names)
+    assert statuses == [0, 0, 0, 3]
+    assert load_run("runs/hardened").summary["median_reference"] > 1.1 * names["verdict"].summary["median_reference"]
+
+
+def test_the_references_examples():
+    outcome = doctest.testfile(str(ROOT / "docs/reference.md"), module_relative=False, encoding="utf-8")
+    assert (outcome.failed, outcome.attempted > 20) == (0, True)
+
+
+@pytest.mark.parametrize("command", SHORT_HELP)
+def test_help_fits_a_screen_and_names_real_flags(command, capsys):
+    assert main([command, "--help"]) == 0
+    short = capsys.readouterr().out
+    assert len(short.splitlines()) <= 24
+    assert max(map(len, short.splitlines())) <= 100
+    assert main([command, "--help_all"]) == 0
+    flags = [set(re.findall(r"--[\w.]+\w", text)) for text in (short, capsys.readouterr().out)]
+    assert flags[0] - flags[1] == {"--help_all"}
 
 
 def test_the_metrics_example():

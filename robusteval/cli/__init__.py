@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import robusteval
 from robusteval.cli.process import prepared_process
+from robusteval.cli.short_help import ALL_FLAGS, PAGES, short_help
 from robusteval.errors import InputError, choices
 
 COMMANDS = {
@@ -39,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"robusteval {robusteval.__version__}" if name == "--version" else _usage())
         return 0
+    if name in PAGES and {"-h", "--help"} & set(arguments):
+        print(short_help(name))
+        return 0
+    arguments = ["--help" if argument in (ALL_FLAGS, "--help-all") else argument for argument in arguments]
     try:
         if name not in COMMANDS:
             raise InputError(f"Unknown command '{name}'. {choices(name, COMMANDS)}")

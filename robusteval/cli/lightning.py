@@ -78,7 +78,9 @@ class Command(LightningCLI):
                 load_from_checkpoint_support=False,
             )
         except (argparse.ArgumentError, MisconfigurationException, ValueError) as error:
-            raise _own_cause(error) or InputError(f"{plain_message(error)}\nSee `robusteval {name} --help`.") from error
+            raise _own_cause(error) or InputError(
+                f"{plain_message(error)}\nSee `robusteval {name} --help_all`."
+            ) from error
 
     def before_instantiate_classes(self) -> None:
         if self.config.get("gate_on") == "closest" and self.config.model.reference == "short":

@@ -82,7 +82,12 @@ def metric_lines(run: Run) -> list[Line]:
         if summary["median_closest_distance"] < NOTABLY_CLOSER * summary[f"median_{norm}"]:
             lines.append(middle("median_closest_distance", "Closest", distances, "of any example met, sparse or not"))
     lines += [
-        rate("success_rate", "Success rate", rate_interval(fooled, len(distances)), f"attacked images fooled {reach}"),
+        rate(
+            "success_rate",
+            "Success rate",
+            rate_interval(fooled, len(distances)),
+            f"attacked images fooled {reach}{_by_gradients(run, settings.epsilon)}",
+        ),
         rate("pp", "PP", mean_interval(column(records, "pp"), 100), "pixel values left untouched"),
     ]
     if abs(summary["pp"] - summary["pp_pixel"]) > 1e-6:
@@ -97,12 +102,12 @@ def metric_lines(run: Run) -> list[Line]:
     if not settings.decision:
         interval = rate_interval(correct, len(records))
         lines.append(rate("clean_accuracy", "Clean accuracy", interval, "right before the attack"))
-    holds = "the answer stands" if settings.decision else "robust accuracy: still right"
+    holds = "the answer stands" if settings.decision else "still right"
     if settings.epsilon is None and not settings.fixed_epsilon and run.image_shape:
         for name, epsilon in customary_epsilons(norm, run.image_shape).items():
             right = correct - int(within_epsilon(distances, epsilon).sum())
             share, shown = percent(100 * right / len(records)), span(rate_interval(right, len(records)), True)
-            meaning = f"{holds} within {NORM_NAMES[norm]} {name}"
+            meaning = f"{holds} within {NORM_NAMES[norm]} {name}{_by_gradients(run, epsilon)}"
             lines.append(Line(f"robust_accuracy_at_{name}", f"Robust at {name}", share, shown, meaning))
     else:
         surviving = rate_interval(correct - fooled, len(records))
@@ -140,6 +145,13 @@ def _survivors(run: Run, correct: int) -> list[Line]:
         meaning = f"still right with {counted(int(count), 'pixel')} changed, under attack and reference"
         lines.append(Line(f"survive_{count:g}", f"Survive {count:g}", share, shown, meaning))
     return lines
+
+
+def _by_gradients(run: Run, epsilon: float | None) -> str:
+    """Beside a rate that the reference shows to be too kind."""
+    pairs = run.evidence.pairs
+    labels, gradients = (int(within_epsilon(side, epsilon).sum()) for side in (pairs.attack, pairs.reference))
+    return f"; gradients fool {gradients} of {len(pairs)}, labels {labels}" * (gradients > labels)
 
 
 def headline(run: Run) -> str:

@@ -136,6 +136,6 @@ def test_pickled_attacks_load(release):
 
 def test_flags_stay(release, capsys):
     for command, flags in release["flags"].items():
-        assert main([command, "--help"]) == 0
+        assert main([command, "--help_all"]) == 0
         words = set(capsys.readouterr().out.replace(",", " ").replace("=", " ").replace("[", " ").split())
         assert set(flags) - words == set(), command
