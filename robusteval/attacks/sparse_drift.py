@@ -13,6 +13,7 @@ from robusteval.attacks.drift.search import default_probes, drift, finish, scale
 from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.drift.starts import closest_start
 from robusteval.attacks.drift.walker import Walker
+from robusteval.attacks.steps.asking import length_of
 
 KEPT, MOST_KEPT = 0.125, 0.22
 """At 28×28, and in larger images. That costs about 1 % of distance, and the finish then drops what more it can."""
@@ -24,7 +25,7 @@ class SparseDrift(Attack):
 
     name = "sparse-drift"
     citation = "robusteval's own; docs/sparse-drift.md"
-    revision = 2
+    revision = 3
     norms = ("l2", "linf")
     sparse = True
     rounds_itself = True
@@ -36,7 +37,7 @@ class SparseDrift(Attack):
         most=1,
     )
     by_pixel: bool = option(False, "Keep or drop a pixel's channels together.")
-    probes: int | None = option(None, "Probes per round. Default: from 4 to 63, growing with the budget.", least=2)
+    probes: int | None = option(None, "Probes per round. Default: from 4 to 60, growing with the budget.", least=2)
     probe_length: float | None = option(
         None, "A probe's first length, relative to the perturbation. Default: 1 at 28×28, up to 1.2.", above=0
     )
@@ -52,7 +53,8 @@ class SparseDrift(Attack):
         shape = Shape(task, self.keep or _default_keep(task), keep_adapts=self.keep is None, by_pixel=self.by_pixel)
         believe = functools.partial(Belief, task, Atoms(task), learn_prior=self.learn_prior, orthogonal=self.orthogonal)
         pace = Pace(self.probe_length or scale(task) ** 0.25)
-        walker = Walker(task, shape, pace, believe, start, start_weight(task))
+        radius = yield from length_of(task, start, task.norm)
+        walker = Walker(task, shape, pace, believe, start, start_weight(task), radius)
         yield from drift(task, walker, lambda: self.probes or default_probes(task))
         yield from finish(task, walker, keep_adapts=self.keep is None)
 

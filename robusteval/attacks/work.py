@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Generator, Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +15,9 @@ from robusteval.core.sending import sent
 if TYPE_CHECKING:
     from robusteval.attacks.base import Task
 
+T = TypeVar("T")
+_SHARED = frozenset({bool, int, str, type(None), torch.Size})
+"""The commonest types of a shared argument, which are quicker to look up than to rule out."""
 Working = Generator["Work", Any, Any]
 
 
@@ -28,13 +30,26 @@ class Own:
         self.value = value
 
 
+class State:
+    """One image's part of a `NamedTuple` of tensors that a batched function returned, to be passed to another.
+
+    The tensors stay whole, so that costs nothing while the same images stay together. The first field is a tensor,
+    and any that is none is shared.
+    """
+
+    __slots__ = ("at", "kind", "whole")
+
+    def __init__(self, whole: Any, at: int, kind: Hashable) -> None:
+        self.whole, self.at, self.kind = whole, at, kind
+
+
 class Batched:
     """A pure function of a batch, which one image's generator calls as `yield from function(task, *arguments)`.
 
     The function gets no task. It gets tensors and NumPy arrays stacked on the device, floats as a (B, 1) column, and a
     list for `Own` values. Any other argument is shared: it must be hashable, and only equal ones meet in a batch.
-    It returns a tensor or a list with one row for each image, or a tuple of those. It changes no argument and draws
-    no random number, and a row of its result depends on no other row.
+    It returns a tensor or a list with one row for each image, a `NamedTuple` (see `State`), or a tuple of those.
+    It changes no argument and draws no random number, and a row of its result depends on no other row.
     """
 
     def __init__(self, function: Callable[..., Any], values: Callable[..., int] | None = None) -> None:
@@ -52,7 +67,7 @@ class Batched:
 
     def together(self, device: torch.device, calls: Sequence[tuple[Any, ...]]) -> Sequence[Any]:
         result = self.function(*_gathered(device, calls))
-        if isinstance(result, tuple):
+        if type(result) is tuple:
             return list(zip(*[_rows(part, len(calls)) for part in result], strict=True))
         return _rows(result, len(calls))
 
@@ -62,8 +77,17 @@ def batched(function: Callable[..., Any]) -> Batched:
 
 
 def batched_holding(values: Callable[..., int]) -> Callable[[Callable[..., Any]], Batched]:
-    """For a function that needs much memory. `values(task, *arguments)` is how many numbers it holds for one image."""
+    """For a function that holds more than its largest argument: `values(task, *arguments)` numbers for one image."""
     return functools.partial(Batched, values=values)
+
+
+def at_once(steps: Generator[Any, Any, T]) -> T:
+    """Run steps that ask for nothing but work, for their one image."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        return finished.value
 
 
 class Work:
@@ -77,27 +101,36 @@ class Work:
 
     @property
     def values(self) -> int:
-        declared = self.function.values
-        return declared(self.task, *self.arguments) if declared else self.task.size * self.task.slice_rows
+        if declared := self.function.values:
+            return declared(self.task, *self.arguments)
+        return max([self.task.size, *(part.numel() for part in self.arguments if isinstance(part, Tensor))])
 
 
 def _kind(argument: Any) -> Hashable:
-    if isinstance(argument, (float, Own)):
-        return type(argument)
+    if (kind := type(argument)) in _SHARED:
+        return argument
+    if kind is State:
+        return argument.kind
+    if kind is Own or isinstance(argument, float):
+        return (kind is Own,)
     return (argument.shape, argument.dtype) if isinstance(argument, (Tensor, np.ndarray)) else argument
 
 
 def _gathered(device: torch.device, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
     arguments, numbers = list(calls[0]), {}
     for at, column in enumerate(zip(*calls, strict=True)):
-        if isinstance(first := column[0], float):
+        if (kind := type(first := column[0])) in _SHARED:
+            continue
+        if kind is State:
+            arguments[at] = _joined(column)
+        elif kind is Own:
+            arguments[at] = [own.value for own in column]
+        elif isinstance(first, float):
             numbers[at] = column
         elif isinstance(first, Tensor):
             arguments[at] = _stacked(column)
         elif isinstance(first, np.ndarray):
             arguments[at] = sent(np.array(column), device)
-        elif isinstance(first, Own):
-            arguments[at] = [own.value for own in column]
     if numbers:  # In one transfer.
         columns = sent(np.array(list(numbers.values()), np.float32)[..., None], device)
         for at, values in zip(numbers, columns.unbind(), strict=True):
@@ -113,12 +146,37 @@ def _stacked(rows: Sequence[Tensor]) -> Tensor:
     for at, row in enumerate(rows[1:], first + 1):
         if (place := getattr(row, "_row_of", None)) is None or place[0] is not whole or place[1] != at:
             return torch.stack(list(rows))
-    return whole if len(rows) == whole.shape[0] else whole[first : first + len(rows)]
+    return _cut(whole, first, first + len(rows))
+
+
+def _joined(states: Sequence[State]) -> Any:
+    runs: list[list[Any]] = []
+    for state in states:
+        if runs and runs[-1][0] is state.whole and runs[-1][2] == state.at:
+            runs[-1][2] += 1
+        else:
+            runs.append([state.whole, state.at, state.at + 1])
+    fields = list(first := states[0].whole)
+    if len(runs) == 1 and len(states) == fields[0].shape[0]:
+        return first
+    for at, field in enumerate(first):
+        if isinstance(field, Tensor):
+            pieces = [_cut(whole[at], start, end) for whole, start, end in runs]
+            fields[at] = torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+    return first._make(fields)
+
+
+def _cut(whole: Tensor, start: int, end: int) -> Tensor:
+    return whole if end - start == whole.shape[0] else whole[start:end]
 
 
 def _rows(result: Any, count: int) -> Sequence[Any]:
+    if isinstance(result, tuple):
+        parts = ((field.shape[1:], field.dtype) if isinstance(field, Tensor) else field for field in result)
+        kind = frozenset(enumerate(parts))  # Unlike a tuple, it keeps its hash.
+        return [State(result, at, kind) for at in range(count)]
     if not isinstance(result, Tensor):
-        return list(itertools.repeat(None, count)) if result is None else result
+        return [None] * count if result is None else result
     rows = result.unbind()
     for at, row in enumerate(rows):
         row._row_of = result, at  # type: ignore[attr-defined]

@@ -21,13 +21,13 @@ class ChunkSize:
     def __init__(self, rows: int, *, timed: bool = False) -> None:
         self._untried = sorted({max(1, rows // 4), max(1, rows // 2), rows, 2 * rows, 4 * rows}) if timed else []
         self.rows = self._untried.pop(0) if timed else rows
-        self._timing = timed
+        self.is_timing = timed
         self._rates: list[float] = []
         self._passes = 0
         self._best = (0.0, self.rows)
 
     def record(self, rows: int, seconds: float) -> None:
-        if not self._timing:
+        if not self.is_timing:
             return
         self._passes += 1
         if rows == self.rows:
@@ -35,8 +35,8 @@ class ChunkSize:
         if len(self._rates) == TIMED_PASSES or self._passes == PATIENCE:  # Few images may never fill a large chunk.
             self._best = max(self._best, (max(self._rates[1:], default=0.0), self.rows))  # The first pass is warm-up.
             self._rates, self._passes = [], 0
-            self._timing = bool(self._untried)
+            self.is_timing = bool(self._untried)
             self.rows = self._untried.pop(0) if self._untried else self._best[1]
 
     def back_off(self, failed_rows: int) -> None:
-        self.rows, self._timing = max(1, failed_rows // 2), False
+        self.rows, self.is_timing = max(1, failed_rows // 2), False

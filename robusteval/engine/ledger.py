@@ -41,7 +41,7 @@ class Ledger:
     charged: int = 0
     free: int = 1
     first: Tensor | None = None
-    best_rounded: Tensor | None = None
+    nearly_rounded: Tensor | None = None
     best_rounded_distance: float = math.inf
     improved_at: list[int] = field(default_factory=list)
     improved_to: list[float] = field(default_factory=list)
@@ -52,6 +52,11 @@ class Ledger:
     abstentions: int = 0
     repeats: int = 0
     fooled_share: float = math.nan
+
+    @property
+    def best_rounded(self) -> Tensor | None:
+        """The closest 8-bit example. The scheduler's quick test for 8 bits allows a float's last bit."""
+        return None if self.nearly_rounded is None else round_to_levels(self.nearly_rounded)
 
     def is_adversarial(self, label: int) -> bool:
         return is_adversarial(label, self.label, self.target)
@@ -68,8 +73,7 @@ class Ledger:
             if self.first is None:
                 self.first = task.best
         if rounded and (closest := min(rounded)) < self.best_rounded_distance:
-            # The scheduler's quick test for 8 bits allows a float's last bit.
-            self.best_rounded = round_to_levels(rows[offset + rounded.index(closest)])
+            self.nearly_rounded = rows[offset + rounded.index(closest)].clone()
             self.best_rounded_distance = closest
         task.spent = self.charged = self.charged + len(distances)
 

@@ -27,9 +27,10 @@ from robusteval.engine.replay import Journal, Question
 from robusteval.engine.workshop import Workshop
 
 IN_FLIGHT_ENTRIES = 2**26
+STEP_ENTRIES, MOST_PASSES = 2**20, 8
 
 Progress = Callable[[int, int], None]
-"""Told, after every forward pass, the queries just spent and those that finished images left unspent."""
+"""Told, every few forward passes, the queries just spent and those that finished images left unspent."""
 
 
 @dataclass(eq=False)
@@ -56,6 +57,7 @@ class Scheduler:
     """The jobs that have rows still to be sent."""
     _workshop: Workshop[Job] = field(default_factory=Workshop)
     _active: int = 0
+    _more_may_join: bool = True
     _spent: int = 0
     _unspent: int = 0
 
@@ -68,11 +70,12 @@ class Scheduler:
                 room = max(1, IN_FLIGHT_ENTRIES // (job.task.size * job.task.slice_rows))
                 self._active += 1
                 self._advance(job, None)
+            self._more_may_join = self._active >= room > 1
             self._report()
             if not self._active:
                 return
             if self._workshop and self._is_time_for_work():
-                for job, result in self._workshop.do_commonest():
+                for job, result in self._workshop.do_next():
                     self._advance(job, result)
             else:
                 self._step()
@@ -95,8 +98,10 @@ class Scheduler:
                 self._active -= 1
                 return
             if type(request) is Work:
-                return self._workshop.add(job, request)
-            if isinstance(request, Check):
+                if self._active > 1 or self._more_may_join:
+                    return self._workshop.add(job, request)
+                answer, job.task.shares_work = None, False  # There is nobody left to share it with.
+            elif isinstance(request, Check):
                 if (answer := self._check(job, request)) is None:
                     return
             elif request.shape[0] == 0:
@@ -131,11 +136,15 @@ class Scheduler:
         return ledger.is_adversarial(ledger.example_label)
 
     def _step(self) -> None:
-        """One forward pass."""
-        jobs, counts, rows = self._take(self.chunk.rows)
-        question = Question(rows, self._search_labels, self.journal, of=self._of(jobs, counts))
-        began = time.perf_counter()
-        measured = self._measure(jobs, counts, rows, question())
+        """A few forward passes, whose rows are prepared and measured together."""
+        size = self.chunk.rows
+        passes = 1 if self.chunk.is_timing else max(1, STEP_ENTRIES // (size * self._queue[0].task.size))
+        jobs, counts, rows = self._take(min(passes, MOST_PASSES) * size)
+        began, of, labels = time.perf_counter(), self._of(jobs, counts), []
+        for part in (slice(first, first + size) for first in range(0, len(rows), size)):
+            question = Question(rows[part], self._search_labels, self.journal, of=None if of is None else of[part])
+            labels.append(question())
+        measured = self._measure(jobs, counts, rows, torch.cat(labels) if len(labels) > 1 else labels[0])
         if not question.replayed:
             self.chunk.record(len(rows), time.perf_counter() - began)
         self._hand_out(jobs, counts, rows, measured)
@@ -170,8 +179,10 @@ class Scheduler:
 
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
         """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
-        owners = np.array([job.position for job in jobs]).repeat(counts)
-        changes = self.originals.index_select(0, sent(owners, rows.device)).sub_(rows)
+        owners = np.array([job.position for job in jobs])
+        owners = owners if len(set(counts)) == 1 else owners.repeat(counts)
+        originals = self.originals.index_select(0, sent(owners, rows.device))
+        changes = (rows.unflatten(0, (len(owners), -1)) - originals[:, None]).flatten(0, 1)
         columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
             columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))

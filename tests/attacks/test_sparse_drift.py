@@ -11,6 +11,7 @@ from robusteval.attacks import SparseDrift, Task
 from robusteval.attacks.drift.atoms import Atoms
 from robusteval.attacks.drift.belief import Belief
 from robusteval.attacks.drift.shape import Shape
+from robusteval.attacks.work import at_once
 
 from ..toys import Linear
 
@@ -29,22 +30,23 @@ def cosine_after(normal, sets, **options):
             known = torch.nn.functional.normalize(belief.mean, dim=0)
             probes = stack[1:] - (stack[1:] @ known)[:, None] * known
             hits = (probes @ normal > 0).numpy()
-            belief.learn(probes, hits, hits.mean(), probes.norm() / 32**0.5)
-        belief.settle(1.0)
+            at_once(belief.learn(probes, hits, hits.mean(), probes.norm()[None] / 32**0.5))
+        at_once(belief.settle(1.0))
     return float(torch.cosine_similarity(belief.mean, normal, 0))
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 2, 5), (1, 28, 28), (3, 30, 17), (4, 32, 32)])
 def test_the_atoms_of_a_small_image_lose_nothing(shape):
-    atoms, image = Atoms(task_of(*shape)), torch.randn(shape).flatten()
+    atoms, image = Atoms(task_of(*shape)), torch.randn(shape).view(1, -1)
     assert torch.allclose(atoms.synthesise(atoms.analyse(image)), image, atol=1e-5)
 
 
-def test_the_probes_of_a_set_are_orthonormal_in_a_large_image_too():
+@pytest.mark.parametrize(("rounds", "size"), [(5, 8), (2, 45)])
+def test_the_probes_of_a_set_are_orthonormal_in_a_large_image_too(rounds, size):
     task = task_of(3, 100, 77)
     belief = Belief(task, Atoms(task), torch.zeros(task.size), learn_prior=True, orthogonal=True)
-    probes = torch.cat([stack[1:] for stack in belief.probes(5, 8)])
-    assert torch.allclose(probes @ probes.T, torch.eye(40), atol=1e-5)
+    probes = torch.cat([stack[1:] for stack in belief.probes(rounds, size)])
+    assert torch.allclose(probes @ probes.T, torch.eye(rounds * size), atol=1e-5)
 
 
 def test_orthogonal_probes_teach_more_than_independent_ones():
@@ -95,7 +97,7 @@ def test_the_first_prior_avoids_a_blank_background_but_not_a_faint_one():
         atoms = Atoms(dataclasses.replace(task_of(1, 32, 32), image=image))
         corner = torch.zeros(1, 32, 32)
         corner[:, :8, :8] = torch.randn(8, 8, generator=torch.Generator().manual_seed(0))
-        return float((atoms.analyse(corner.flatten()).square() * atoms.first_prior).sum())
+        return float((atoms.analyse(corner.flatten()).square() * atoms.first_prior(image[None])).sum())
 
     drawn = torch.zeros(1, 32, 32)
     drawn[:, 20:28, 20:28] = torch.rand(8, 8)
@@ -113,7 +115,7 @@ def test_late_probes_go_to_the_entries_that_could_round_either_way():
     levels = torch.tensor([0.05, 0.5, 1.0, 1.5])
     shape, radius = Shape(task_of(1, 1, 4), 1.0, keep_adapts=False, by_pixel=False), float(levels.norm()) / 255
     shape.plan(levels, radius, 1.0)
-    weights = shape.undecided_weights(radius, torch.tensor(0.1))
+    weights = at_once(shape.weighing(radius, torch.tensor(0.1)))
     assert weights[[1, 3]].min() > 5 * weights[[0, 2]].max()
 
 

@@ -187,7 +187,7 @@ def test_a_timed_chunk_tries_several_sizes_and_changes_nothing():
     (images, labels), spy = dark_and_light(40), Spy(Mean())
     timed = run_attack(spy, images, labels, "sign-opt", 600, query_batch_size="timed")
     assert torch.equal(timed.l2, run_attack(Mean(), images, labels, "sign-opt", 600).l2)
-    assert {32, 64, 128} <= {len(batch) for batch in spy.batches}
+    assert {64, 128, 256} <= {len(batch) for batch in spy.batches}
 
 
 @dataclass(frozen=True)

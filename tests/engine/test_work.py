@@ -9,6 +9,7 @@ import torch
 from robusteval import run_attack
 from robusteval.attacks import Attack, SparseDrift
 from robusteval.attacks.steps import ask
+from robusteval.attacks.steps.rows import norms, totals
 from robusteval.attacks.work import Own, batched, batched_holding
 from robusteval.engine.workshop import WORK_VALUES
 
@@ -90,3 +91,40 @@ def test_a_users_attack_that_runs_one_of_ours_sees_only_stacks():
     watched = attacked(attack := Watching(), 3, 100)
     assert attack.seen == {torch.Tensor}
     assert torch.equal(watched.adversarial, attacked(SparseDrift(), 3, 100).adversarial)
+
+
+@pytest.mark.parametrize(
+    ("attack", "shape", "queries", "options"),
+    [
+        ("sparse-drift", (1, 7, 9), 2100, {}),
+        (SparseDrift(by_pixel=True, orthogonal=False), (3, 11, 7), 300, {"quantize": "off"}),
+        ("sparse-drift", (3, 13, 5), 300, {"norm": "linf", "mask": torch.arange(65).view(13, 5) % 7 > 0}),
+        ("lp-efficient", (1, 7, 9), 500, {}),
+    ],
+)
+def test_an_images_example_has_the_same_bits_in_any_company(attack, shape, queries, options):
+    """Odd sizes, since kernels differ by address."""
+    images, normal = torch.randint(60, 200, (9, *shape)) / 255, torch.randn(shape, dtype=torch.float64)
+    middle = (images * normal).sum((1, 2, 3)).median() + 0.01
+
+    def model(rows):
+        return ((rows * normal).sum((1, 2, 3)) > middle).long()
+
+    def run(indices):
+        chosen = images[indices]
+        return run_attack(model, chosen, model(chosen), attack, queries, pool=images, indices=indices, **options)
+
+    together, alone = run([0, 1, 2]), run([1])
+    assert alone.found.item()
+    assert torch.equal(together.adversarial[1], alone.adversarial[0])
+    assert torch.equal(together.curve[1], alone.curve[0])
+
+
+def test_threads_do_not_change_a_long_rows_sum_or_length():
+    rows, threads = torch.rand(3, 100_003), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        for measure in (totals, norms):
+            assert torch.equal(measure(rows), torch.cat([measure(row) for row in rows.split(1)]))
+    finally:
+        torch.set_num_threads(threads)

@@ -90,13 +90,13 @@ def test_the_same_few_images_get_the_reference_whatever_the_batch():
 
 def test_the_closest_example_is_confirmed_and_counted():
     spy, (images, labels) = Spy(Mean()), dark_and_light(1, (1, 8, 8))
-    result = run_attack(spy, images, labels, queries=400, quantize="queries")
+    result = run_attack(spy, images, labels, queries=400, quantize="queries", seed=1)
     fooling = spy.rows[torch.cat(spy.answers).argmax(1) == 1]
     assert float(result.closest_distance) == pytest.approx(float((fooling - images).flatten(1).norm(dim=1).min()))
     assert result.closest_distance < result.l2
     assert spy.count == int(result.queries + result.free_queries) <= 402
     epsilon = float(result.closest_distance + result.l2) / 2
-    verdict = judged(Mean(), images, labels, queries=400, quantize="queries", epsilon=epsilon, reference=False)
+    verdict = judged(Mean(), images, labels, queries=400, quantize="queries", seed=1, epsilon=epsilon, reference=False)
     assert (verdict.summary["success_rate"], verdict.summary["median_l2"] > epsilon) == (100, True)
 
 

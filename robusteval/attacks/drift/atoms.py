@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Task
 from robusteval.attacks.steps.noise import dct_basis
+from robusteval.attacks.steps.rows import by_image, power, totals
 
 BANDS = 4
 LEAST_ATOMS_PER_AXIS = 32
@@ -69,62 +69,81 @@ def _nearness(position: Tensor, blur: float) -> Tensor:
 
 
 class Atoms:
-    """Turns flat images into coefficients of shape (colours, rows, columns), and back."""
+    """Turns a batch of flat images into coefficients of shape (B, colours, rows, columns), and back."""
 
     def __init__(self, task: Task) -> None:
-        self._image_shape = task.image.shape
+        self._image_shape, device = task.image.shape, task.image.device
         channels, *sides = task.image.shape
         # A budget can pin down only so many coefficients, so large images are searched in their low frequencies.
         most = max(LEAST_ATOMS_PER_AXIS, BANDS * round(math.sqrt(task.budget) / BANDS))
-        self._rows, self._columns = (_axis(side, min(side, most), task.image.device) for side in sides)
-        self._colours = dct_basis(channels, channels, task.image.device)
+        self._key, self._is_fine = (self._image_shape, most, device), max(sides) <= 2 * most
+        self._rows, self._columns = (_axis(side, min(side, most), device) for side in sides)
+        self._colours = dct_basis(channels, channels, device)
         self._upright = _upright(self._colours, self._rows.waves)
-        frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
-        prior = (frequency**-FREQUENCY_SLOPE).repeat(channels, 1, 1)
-        if max(sides) <= 2 * most:  # Networks read fine detail mostly in grey, and coarse detail in colour too.
-            prior[0] *= 3
-        prior *= self._away_from_blanks(task.image)
-        if task.mask is not None:
-            # Cubed, since an atom that is cut by the mask's edge repeats what its neighbours ask.
-            inside = self._rows.waves.square() @ task.mask.float().mean(0) @ self._columns.waves.square().T
-            prior *= (inside / inside.max()) ** 3 + 1e-6
-        self.first_prior = prior / prior.sum()
+        self.count = len(self._upright) * len(self._columns.waves)
+        self.factor_sizes = (channels * sides[0], sides[1])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Atoms) and self._key == other._key
+
+    def first_prior(self, images: Tensor, masks: Tensor | None = None) -> Tensor:
         """Each atom's expected share of the boundary's normal, before any query."""
+        frequency = (self._rows.band[:, None] + 1) ** 2 + (self._columns.band + 1) ** 2
+        prior = (frequency**-FREQUENCY_SLOPE).repeat(len(self._colours), 1, 1)
+        if self._is_fine:  # Networks read fine detail mostly in grey, and coarse detail in colour too.
+            prior[0] *= 3
+        prior = prior * self._away_from_blanks(images)
+        if masks is not None:
+            # Cubed, since an atom that is cut by the mask's edge repeats what its neighbours ask.
+            inside = self._under_each(masks.float().mean(1, keepdim=True))
+            prior *= (inside / inside.amax((2, 3), keepdim=True)) ** 3 + 1e-6
+        return prior / totals(prior.flatten(1))[..., None, None]
 
-    def _away_from_blanks(self, image: Tensor) -> Tensor:
+    def _away_from_blanks(self, images: Tensor) -> Tensor:
         """On a blank background, networks look near what is drawn. In a photograph, contrast says little."""
-        edges = torch.zeros_like(image)
-        edges[:, 1:] += image.diff(dim=1).square_()
-        edges[:, :, 1:] += image.diff(dim=2).square_()
-        local = self._rows.waves.square() @ edges @ self._columns.waves.square().T
-        contrast = self.pooled_by_place(local) / self.pooled_by_place(torch.ones_like(local))
-        blank_share = edges.sum(0).eq(0).float().mean()
-        return (contrast / contrast.mean().clamp_min(1e-20) + 0.1) ** (BLANK_TRUST * blank_share)
+        edges = torch.zeros_like(images)
+        edges[:, :, 1:] += images.diff(dim=2).square_()
+        edges[..., 1:] += images.diff(dim=3).square_()
+        local = self._under_each(edges)
+        contrast = self.pooled_by_place(local) / self.pooled_by_place(torch.ones_like(local[:1]))
+        flat, blank = contrast.flatten(1), edges.amax(1).eq(0).flatten(1)
+        relative = flat / totals(flat).div_(flat.shape[1]).clamp_min_(1e-20)
+        trust = blank.sum(1, keepdim=True) * (BLANK_TRUST / blank.shape[1])
+        return power(relative.add_(0.1), trust).view_as(contrast)
 
-    def analyse(self, image: Tensor) -> Tensor:
-        return self._mixed(self._colours, self._rows.waves @ image.view(self._image_shape) @ self._columns.waves.T)
+    def _under_each(self, values: Tensor) -> Tensor:
+        rows, columns = self._rows.waves.square(), self._columns.waves.square()
+        return by_image(lambda values: rows @ values @ columns.T, values)
+
+    def analyse(self, images: Tensor) -> Tensor:
+        return by_image(
+            lambda images: self._mixed(self._colours, self._rows.waves @ images @ self._columns.waves.T),
+            images.view(-1, *self._image_shape),
+        )
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return (self._rows.waves.T @ self._mixed(self._colours.T, coefficients) @ self._columns.waves).flatten()
+        return by_image(
+            lambda values: self._rows.waves.T @ self._mixed(self._colours.T, values) @ self._columns.waves, coefficients
+        ).flatten(1)
 
-    def sums(self, members: Tensor, weights: Tensor) -> Iterator[Tensor]:
-        """Flat images that each hold only a few atoms, which is far cheaper than `synthesise`.
-
-        `members` is (images, K), with indices of atoms. Each (images, K) layer of `weights` gives one stack.
-        """
+    def factors(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        """For each index of an atom, the two vectors whose outer product it is."""
         columns = self._columns.waves
-        upright = F.embedding(members.div(len(columns), rounding_mode="floor"), self._upright).mT
-        across = F.embedding(members % len(columns), columns)
-        for weighted in (upright * weights[:, :, None]).unbind():
-            yield torch.bmm(weighted, across).flatten(1)
+        upright = F.embedding(members.div(len(columns), rounding_mode="floor"), self._upright)
+        return upright, F.embedding(members % len(columns), columns)
 
     def pooled_by_place(self, values: Tensor) -> Tensor:
         """For each atom, the sum over all atoms near it in the image."""
-        return self._rows.near_in_place @ values.sum(-3, keepdim=True) @ self._columns.near_in_place
+        return by_image(
+            lambda values: self._rows.near_in_place @ values.sum(-3, keepdim=True) @ self._columns.near_in_place, values
+        )
 
     def pooled_by_band(self, values: Tensor) -> Tensor:
         """For each atom, the sum over all atoms of its colour that are near it in frequency."""
-        return self._rows.near_in_band @ values @ self._columns.near_in_band
+        return by_image(lambda values: self._rows.near_in_band @ values @ self._columns.near_in_band, values)
 
     @staticmethod
     def _mixed(colours: Tensor, planes: Tensor) -> Tensor:

@@ -60,4 +60,5 @@ def start_weight(task: Task) -> float:
 def default_probes(task: Task) -> int:
     # Where queries abound, larger rounds cost no strength and save time.
     wanted = round(max(min(20, 0.45 * math.sqrt(task.budget)), task.budget / (64 * scale(task) ** 2)))
-    return max(4, min(63, wanted, task.slice_rows - 1))
+    probes = max(4, min(60, wanted, task.slice_rows - 1))
+    return probes if probes < 30 else probes - probes % 15  # Whole blocks are mixed faster.

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.drift.breeding import breed
-from robusteval.attacks.steps.asking import picked
+from robusteval.attacks.steps.asking import length_of, picked
 from robusteval.attacks.steps.noise import RIPPLE_TRAITS, ripples
+from robusteval.attacks.steps.rows import valid
 from robusteval.attacks.steps.starts import cold_start, warm_start
+from robusteval.attacks.work import batched, batched_holding
 from robusteval.core.pixels import lengths
 
 FIRST_STACK, LARGEST_STACK = 8, 24
@@ -27,7 +32,7 @@ def closest_start(task: Task, *, with_ripples: bool, with_breeding: bool) -> Ste
     if (start := (yield from warm_start(task))) is None:
         breeds = with_breeding and task.norm == "l2" and not task.targeted and task.size <= MOST_ENTRIES_TO_BREED
         if breeds and (bred := (yield from breed(task))) is not None:
-            return (yield from _shortest(task, bred, float(lengths(bred, "l2").max())))[1]
+            return (yield from _shortest(task, *bred))[1]
         if (
             closest := (yield from contest(task, with_ripples and not task.targeted, _contest_limit(task)))
         ) is not None:
@@ -56,48 +61,68 @@ def contest(
         size = min(2 * size, LARGEST_STACK)
         images = list(itertools.islice(pool, count // 4 if with_ripples else count))
         traits = _next_traits(task, count - len(images) if with_ripples else 0, parent)
-        stacks = [ripples(task, traits)] if len(traits) else []
-        if not stacks and not images:
+        if not len(traits) and not images:
             break
-        deltas = torch.cat(stacks + [(image - task.image)[None] for image in images])
-        radius = min(to_beat, float(lengths(deltas, task.norm).max()))
-        hits = yield _within(task, deltas, radius)
-        if hits.any():
+        drawn, others = traits if len(traits) else None, torch.stack(images) if images else None
+        deltas, longest = yield from _entrants(task, drawn, others, task.image, task.mask, task.norm)
+        radius = min(to_beat, longest)
+        hits = yield (yield from _within(task, deltas, radius))
+        if hits.numpy().any():
             survivor, closest = yield from _shortest(task, picked(deltas, hits), radius)
-            winner = int(hits.nonzero()[survivor])
+            winner = np.flatnonzero(hits.numpy())[survivor]
             parent = traits[winner] if winner < len(traits) else parent
-            to_beat, limit, prize = 0.95 * float(lengths(closest, task.norm)), limit + prize, 0
+            to_beat, limit, prize = 0.95 * (yield from length_of(task, closest, task.norm)), limit + prize, 0
     return closest
 
 
-def _next_traits(task: Task, count: int, parent: Tensor | None) -> Tensor:
+def _next_traits(task: Task, count: int, parent: NDArray[Any] | None) -> NDArray[Any]:
     """Half of them are new, and half are variations on the best ripple so far, some bolder than others."""
-    traits = task.rand(count, RIPPLE_TRAITS + len(task.image))
+    traits = task.random.random((count, RIPPLE_TRAITS + len(task.image)))
     if parent is not None:
-        changes = task.randn(count // 2, len(parent)) * task.rand(count // 2, 1) * MUTATION
+        changes = task.random.normal(size=(count // 2, len(parent))) * task.random.random((count // 2, 1)) * MUTATION
         changes[:, :2] *= 0.3  # Networks are tuned sharply to frequency and angle.
-        traits[: count // 2] = (parent + changes).clamp_(0, 1)
+        traits[: count // 2] = (parent + changes).clip(0, 1)
     return traits
 
 
-def _within(task: Task, deltas: Tensor, radius: float) -> Tensor:
+@batched_holding(lambda task, *_: min(LARGEST_STACK, task.slice_rows) * task.size)
+def _entrants(
+    traits: Tensor | None, others: Tensor | None, image: Tensor, mask: Tensor | None, norm: str
+) -> tuple[Tensor, list[float]]:
+    """Ripples, then the ways to pool images; and the length of the longest."""
+    stacks = [] if others is None else [others - image[:, None]]
+    if traits is not None:
+        waves = ripples(traits, *image.shape[2:])
+        stacks.insert(0, waves if mask is None else waves * mask[:, None])
+    deltas = torch.cat(stacks, 1)
+    return deltas, lengths(deltas, norm).amax(1).tolist()
+
+
+def _within(task: Task, deltas: Tensor, radius: float) -> Steps[Tensor]:
     """The images at these perturbations, each cut down to `radius` if it is longer."""
-    if task.norm == "linf":
-        return task.valid(task.image + deltas.clamp(-radius, radius))
+    return _cut_down(task, deltas, float(radius), task.image, task.mask, task.norm, task.eight_bit)
+
+
+@batched
+def _cut_down(deltas: Tensor, radius: Tensor, image: Tensor, mask: Tensor | None, norm: str, eight_bit: bool) -> Tensor:
+    image, mask = image[:, None], None if mask is None else mask[:, None]
+    if norm == "linf":
+        radius = radius[..., None, None, None]
+        return valid(image + deltas.clamp(-radius, radius), image, mask, eight_bit)
     shares = (radius / lengths(deltas, "l2").clamp_min_(1e-20)).clamp_max_(1)
-    return task.valid(task.image.addcmul(deltas, shares.view(-1, 1, 1, 1)))
+    return valid(image.addcmul(deltas, shares[..., None, None, None]), image, mask, eight_bit)
 
 
 def _shortest(task: Task, deltas: Tensor, radius: float) -> Steps[tuple[int, Tensor]]:
     """Bisect perturbations that are adversarial within `radius`. Those that fail where another passes drop out."""
-    clean, alive = 0.0, torch.arange(len(deltas), device="cpu")
+    clean, alive = 0.0, np.arange(len(deltas))
     for _ in range(MOST_BISECTIONS):
         if clean > 0.9 * radius:
             break
         middle = (clean + radius) / 2
-        hits = yield _within(task, deltas, middle)
-        if hits.any():
-            deltas, alive, radius = picked(deltas, hits), alive[hits], middle
+        hits = yield (yield from _within(task, deltas, middle))
+        if (passed := hits.numpy()).any():
+            deltas, alive, radius = deltas if passed.all() else picked(deltas, hits), alive[passed], middle
         else:
             clean = middle
-    return int(alive[0]), _within(task, deltas[:1], radius)[0] - task.image
+    return int(alive[0]), (yield from _within(task, deltas[:1], radius))[0] - task.image

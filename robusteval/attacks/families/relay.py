@@ -9,8 +9,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.steps.asking import ask, longest_within, round_example, until, within
-from robusteval.core.pixels import LEVELS, ROUNDING_SLACK
+from robusteval.attacks.steps.asking import ask, longest_within, reach_within, round_example, until, within
+from robusteval.core.pixels import ROUNDING_SLACK
 
 ROUNDING_QUERIES = 12
 WORTH_DENSITY = 0.97
@@ -38,7 +38,7 @@ class Relay:
         task = self._task
         if task.epsilon is None or self._answered:
             return None
-        return math.floor(task.epsilon * LEVELS + 1e-3) / LEVELS if task.eight_bit else task.epsilon
+        return reach_within(task, task.epsilon)
 
     def run(
         self,
@@ -85,7 +85,7 @@ class Relay:
         if task.norm == "l0" or task.epsilon is None:
             candidate = task.valid(task.image + delta)
         else:
-            candidate = longest_within(task, delta, task.epsilon)
+            candidate = yield from longest_within(task, delta, task.epsilon)
         if (yield from ask(candidate)):
             self._offer(candidate, name, sparse=False)
 

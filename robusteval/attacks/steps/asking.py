@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.work import Work
+from robusteval.attacks.steps.rows import valid
+from robusteval.attacks.work import Work, batched
 from robusteval.core.pixels import LEVELS, lengths, round_to_levels, unit
 from robusteval.core.sending import sent
 from robusteval.errors import InputError
@@ -21,6 +22,7 @@ SCALE_BISECTIONS = 8
 
 T = TypeVar("T")
 Path = Callable[[float], Tensor]
+WorkedPath = Callable[[float], Steps[Tensor]]
 
 
 def ask(candidate: Tensor) -> Steps[bool]:
@@ -122,6 +124,11 @@ def closer(task: Task, first: Tensor, second: Tensor | None) -> Tensor:
     return first.where(distances[0] <= distances[1], second)
 
 
+@batched
+def length_of(deltas: Tensor, norm: str) -> list[float]:
+    return lengths(deltas, norm).tolist()
+
+
 def weighted_sum(weights: Tensor, stack: Tensor) -> Tensor:
     return (weights.to(stack) @ stack.flatten(1)).view(stack.shape[1:])
 
@@ -158,11 +165,11 @@ def orthonormal(stack: Tensor) -> Tensor:
     return flat.view_as(stack)
 
 
-def name_smallest(task: Task, path: Path, clean: float, rising: Iterable[float], bisections: int) -> Steps[None]:
+def name_smallest(task: Task, path: WorkedPath, clean: float, rising: Iterable[float], bisections: int) -> Steps[None]:
     """Go up `rising` until `path` is adversarial, then bisect. Each closer example is named as the result at once."""
 
     def tried(position: float) -> Steps[bool]:
-        candidate = path(position)
+        candidate = yield from path(position)
         adversarial = yield from ask(candidate)
         if adversarial:
             task.result = closer(task, candidate, task.result)
@@ -181,19 +188,36 @@ def name_smallest(task: Task, path: Path, clean: float, rising: Iterable[float],
 
 def round_example(task: Task, example: Tensor) -> Steps[None]:
     """Name an 8-bit adversarial image near `example` as the result. Untouched entries stay untouched."""
-    path, scales = ray(task.image, example - task.image), (1.0, 1.02, 1.06, 1.2, 1.6, 3.0, 10.0, 100.0)
-    yield from name_smallest(task, lambda scale: round_to_levels(path(scale)), 0.97, scales, 10)
+    delta, scales = example - task.image, (1.0, 1.02, 1.06, 1.2, 1.6, 3.0, 10.0, 100.0)
+    yield from name_smallest(task, lambda scale: _rounded_along(task, task.image, delta, scale), 0.97, scales, 10)
 
 
-def longest_within(task: Task, delta: Tensor, allowed: float) -> Tensor:
+@batched
+def _rounded_along(image: Tensor, delta: Tensor, scale: Tensor) -> Tensor:
+    return round_to_levels(image.addcmul(delta, scale[..., None, None]))
+
+
+def longest_within(task: Task, delta: Tensor, allowed: float) -> Steps[Tensor]:
     """A valid image along `delta`, as near to `allowed` as clipping and rounding let it be, and no farther."""
-    if task.norm == "linf":
-        reach = math.floor(allowed * LEVELS + 1e-3) / LEVELS if task.eight_bit else allowed
-        return task.valid(task.image + reach * delta.sign())
-    scale = allowed / delta.norm().clamp_min(1e-20)
+    return longest(task, delta, reach_within(task, allowed), task.image, task.mask, task.norm, task.eight_bit)
+
+
+def reach_within(task: Task, allowed: float) -> float:
+    """An 8-bit image's L∞ distance is a whole number of levels."""
+    return math.floor(allowed * LEVELS + 1e-3) / LEVELS if task.eight_bit and task.norm == "linf" else float(allowed)
+
+
+@batched
+def longest(delta: Tensor, reach: Tensor, image: Tensor, mask: Tensor | None, norm: str, eight_bit: bool) -> Tensor:
+    def at(direction: Tensor, scale: Tensor) -> Tensor:
+        return valid(image.addcmul(direction, scale.view(-1, 1, 1, 1)), image, mask, eight_bit)
+
+    if norm == "linf":
+        return at(delta.sign(), reach)
+    scale = (reach := reach[:, 0]) / lengths(delta, "l2").clamp_min_(1e-20)
     low, high = 0.5 * scale, 2 * scale
     for _ in range(SCALE_BISECTIONS):  # On the device, so that nothing waits for it.
-        middle = (low + high) / 2
-        fits = torch.dist(task.valid(task.image + middle * delta), task.image) <= allowed
+        middle = low.lerp(high, 0.5)
+        fits = lengths(at(delta, middle).sub_(image), "l2") <= reach
         low, high = middle.where(fits, low), high.where(fits, middle)
-    return task.valid(task.image + low * delta)
+    return at(delta, low)

@@ -61,17 +61,16 @@ def _perlin_weights(side: int, frequency: int, device: torch.device) -> tuple[Te
     return blend, blend * offset
 
 
-def ripples(task: Task, traits: Tensor) -> Tensor:
+def ripples(traits: Tensor, height: int, width: int) -> Tensor:
     """Plane waves under a Gaussian window. A row of `traits`, all in [0, 1], is seven and then one a channel."""
-    _, height, width = task.image.shape
-    pitch, angle, phase, extent, top, left, tint = traits[:, :RIPPLE_TRAITS].T[..., None, None, None]
+    pitch, angle, phase, extent, top, left, tint = traits[..., :RIPPLE_TRAITS, None, None, None].unbind(-4)
     down = torch.arange(height, device=traits.device)[:, None] - height * (0.2 + 0.6 * top)
     across = torch.arange(width, device=traits.device) - width * (0.2 + 0.6 * left)
     # In radians a pixel: from near a chequerboard's down to 1.5 periods an image, with fine ones the likelier.
-    frequency = 3.7 * (2.5 / max(height, width)) ** pitch.square()
+    frequency = 3.7 * (math.log(2.5 / max(height, width)) * pitch.square()).exp_()
     wave = frequency * (math.pi * angle).cos() * across + (
         frequency * (math.pi * angle).sin() * down + math.tau * phase
     )
-    spread = 0.1 * 16**extent
+    spread = 0.1 * (math.log(16) * extent).exp_()
     window = torch.exp(-(down / (height * spread)).square()) * torch.exp(-(across / (width * spread)).square())
-    return task.masked(wave.cos_().mul_(window) * (1 - 2 * tint * traits[:, RIPPLE_TRAITS:, None, None]))
+    return wave.cos_().mul_(window) * (1 - 2 * tint * traits[..., RIPPLE_TRAITS:, None, None])
