@@ -19,12 +19,15 @@ from robusteval.runs import folder as files
 from robusteval.runs.files import discard_partial_files, locked
 from robusteval.runs.findings import discard_findings
 from robusteval.runs.folder import Manifest, Run
-from robusteval.runs.journal import FileJournal, discard_journal
+from robusteval.runs.journal import FileJournal, discard_journal, holds_answers
 from robusteval.runs.outputs import Output, PathLike
 from robusteval.runs.resume import OWN_NAMES, changed_values, check_resumable, check_writable
 from robusteval.runs.traffic import TrafficLog, discard_traffic
 from robusteval.runs.verify_tables import is_annotated
+from robusteval.runs.witnesses import discard_witnesses, read_witnesses
 from robusteval.verdict.records import Record
+
+from .questioning import Questioning
 
 
 class Claim:
@@ -38,13 +41,13 @@ class Claim:
         self._journal: FileJournal | None = None
         self._traffic: TrafficLog | None = None
 
-    def open(self, manifest: Manifest, config: dict[str, Any]) -> dict[int, Record]:
-        """Proves that the folder is this run's, on every process, and returns its records."""
+    def open(self, manifest: Manifest, config: dict[str, Any], questioning: Questioning) -> dict[int, Record]:
+        """Proves that the folder is this run's and this model's, on every process, and returns its records."""
         _check_same_test(manifest)
         together(lambda: check_writable(self._output(), self._pages) if self._first else None)
         together(lambda: self._first and self._lock.enter_context(locked(self.folder)))
         self._prove_shared()
-        together(lambda: self._begin(manifest, config) if self._first else None)
+        together(lambda: self._begin(manifest, config, questioning) if self._first else None)
         return together(self._read)
 
     def _output(self) -> Output:
@@ -53,7 +56,8 @@ class Claim:
     def keep_answers(self, service: ServedNetwork | None) -> FileJournal:
         """From now on, what the model says is on disk at once."""
         self._traffic = together(lambda: TrafficLog(self.folder, service) if service else None)
-        self._journal = FileJournal(self.folder)
+        is_vouched_for = any(one.away is not None or one.scores is not None for one in read_witnesses(self.folder))
+        self._journal = FileJournal(self.folder, is_vouched_for=is_vouched_for)
         return self._journal
 
     def _prove_shared(self) -> None:
@@ -72,15 +76,21 @@ class Claim:
                 "Put the run folder on a shared file system."
             )
 
-    def _begin(self, manifest: Manifest, config: dict[str, Any]) -> None:
-        if not check_resumable(self.folder, manifest):
-            (output := self._output()).check("config.yaml")
-            earlier = files.read_manifest(self.folder) if (self.folder / "run.json").exists() else None
-            if earlier is None or earlier.model_fingerprint != manifest.model_fingerprint:
-                discard_journal(self.folder)  # Under other settings, the same model's answers would still hold.
+    def _begin(self, manifest: Manifest, config: dict[str, Any], questioning: Questioning) -> None:
+        is_resumed = check_resumable(self.folder, manifest)
+        if not is_resumed:
+            self._output().check("config.yaml")
+        records = list(files.read_records(self.folder).values())
+        if records or holds_answers(self.folder):
+            questioning.recheck(Run(self.folder, files.read_manifest(self.folder), records, complete=False))
+        else:  # What is left may be another model's, and nothing rests on it.
+            for discard in (discard_journal, discard_witnesses, discard_findings):
+                discard(self.folder)
+            if not is_resumed:
                 discard_traffic(self.folder)
+        if not is_resumed:
             discard_findings(self.folder)
-            output.write("config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+            self._output().write("config.yaml", yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
             files.write_manifest(self.folder, manifest)
         for folder in (self.folder, *(self.folder / name for name in (*OWN_NAMES, "figures"))):
             discard_partial_files(folder)

@@ -17,7 +17,8 @@ from robusteval.data.sets import note_of
 from robusteval.errors import InputError
 from robusteval.harness.evaluation import Evaluation
 from robusteval.harness.loops import Home
-from robusteval.harness.ranks import gather
+from robusteval.harness.opening import OPENING_ROWS
+from robusteval.harness.ranks import gather, together
 from robusteval.models.classifier import fingerprint
 from robusteval.module import RobustnessModule
 from robusteval.notes import warn
@@ -26,6 +27,7 @@ from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.folder import Manifest, Run
 
 from .claim import Claim
+from .questioning import Questioning
 
 LIBRARIES = ("torch", "torchvision", "pytorch-lightning", "torchmetrics", "numpy", "pillow")
 
@@ -55,7 +57,10 @@ class RunWriter(Callback):
         self.report, self.config, self.command, self.inputs = report, config, command, list(inputs)
         self.runs: list[Run] = []
         """The finished runs, one for each loader, on the first process."""
+        self.recheck_rows = 0
+        """Those that showed the model to be the one of the stored work, on the first process. They are no queries."""
         self._claims: list[Claim] = []
+        self._questionings: list[Questioning] = []
         self._home = Home(self)
 
     @property
@@ -65,7 +70,7 @@ class RunWriter(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "test":
-            self.runs = []
+            self.runs, self.recheck_rows = [], 0
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not isinstance(pl_module, RobustnessModule):
@@ -81,9 +86,15 @@ class RunWriter(Callback):
             claim = Claim(folder, trainer.is_global_zero, self.inputs, RUN_PAGES if self.report else ())
             self._claims.append(claim)
             manifest = self._manifest(pl_module, evaluation)
-            evaluation.records.update(claim.open(manifest, self.config or {"model": manifest.settings.stored()}))
+            rows = OPENING_ROWS // (trainer.world_size * len(evaluations))
+            questioning = Questioning(folder, manifest, evaluation, trainer.strategy.root_device, rows)
+            self._questionings.append(questioning)
+            config = self.config or {"model": manifest.settings.stored()}
+            evaluation.records.update(claim.open(manifest, config, questioning))
             evaluation.findings.keep_in(claim.folder, trainer.global_rank)
             evaluation.journal = claim.keep_answers(evaluation.facts.service)
+            together(questioning.begin)
+            self.recheck_rows += questioning.recheck_rows
 
     def _manifest(self, module: RobustnessModule, evaluation: Evaluation) -> Manifest:
         plan, pool = evaluation.plan, evaluation.pool
@@ -117,6 +128,7 @@ class RunWriter(Callback):
     ) -> None:
         if self._claims and outputs["records"]:
             self._claims[dataloader_idx].add(outputs)
+            self._questionings[dataloader_idx].after_batch(outputs["records"])
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._claims and trainer.is_global_zero and isinstance(pl_module, RobustnessModule):
@@ -124,7 +136,7 @@ class RunWriter(Callback):
             self.runs = [claim.finish(records) for claim, records in pairs]
             for run in self.runs if self.report else ():
                 write_report(run)
-            self._home.send(trainer, "runs")
+            self._home.send(trainer, "runs", "recheck_rows")
         self._release()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
@@ -133,6 +145,7 @@ class RunWriter(Callback):
         self._release()
 
     def _release(self) -> None:
+        self._questionings = []
         while self._claims:
             self._claims.pop().release()
 

@@ -21,6 +21,7 @@ from robusteval import InputError, RobustevalWarning, RobustnessModule, load_mod
 from robusteval.attacks import ATTACKS, SparseDrift
 from robusteval.engine.batch import NearChanceWarning
 from robusteval.metrics import median
+from robusteval.runs.findings import read_findings
 
 from .toys import ROOT, Mean, Spy, dark_and_light, loader_of, quiet_trainer, read_summary, stateful
 
@@ -130,7 +131,7 @@ def test_a_stored_record_counts_only_where_it_is_met():
     run(DataLoader(Stream(), 4), "spied", spy)
     before = spy.count
     run(DataLoader(Stream(), 3), "spied", spy)
-    assert spy.count == before
+    assert spy.count == before + read_findings(Path("spied")).recheck_rows
     run(DataLoader(Stream(), 4), "run")
     assert read_summary("run") == whole
 

@@ -23,8 +23,9 @@ from robusteval.report import tables
 from robusteval.report.comparison import Cell, Comparison
 from robusteval.report.comparison_report import comparison_headline, write_comparison
 from robusteval.report.pages import COMPARISON_PAGES, RUN_PAGES
-from robusteval.runs.folder import load_run
+from robusteval.runs.folder import Run, load_run
 from robusteval.runs.outputs import Output
+from robusteval.runs.recheck import of_one_model
 from robusteval.runs.resume import check_writable
 
 
@@ -152,21 +153,20 @@ def run_grid(
 
 def _of_finished(folders: list[Path]) -> Comparison:
     runs = [load_run(folder) for folder in dict.fromkeys(folders)]
-    models: dict[str, str] = {}
+    models: dict[str, Run] = {}
+    keys = []
     for run in runs:
-        name = run.manifest.model_name
-        models.setdefault(run.manifest.model_fingerprint, f"{name} of {run.path}" if name in models.values() else name)
-    keys = [
-        (run.manifest.model_fingerprint, run.settings.attack, run.settings.queries, run.settings.epsilon)
-        for run in runs
-    ]
+        if not (name := next((name for name, first in models.items() if of_one_model(first, run)), "")):
+            name = run.manifest.model_name
+            models[name := f"{name} of {run.path}" if name in models else name] = run
+        keys.append((name, run.settings.attack, run.settings.queries, run.settings.epsilon))
     repeated = Counter(keys)
     cells = []
     for run, key in zip(runs, keys, strict=True):
         label = run.settings.attack + (f" in {run.path}" if repeated[key] > 1 else "")
         # The white-box reference has no budget, so it stands under each of the others.
         budgets = {run.settings.queries} - {0} or {other.settings.queries for other in runs} - {0} or {0}
-        cells += [Cell.of(models[key[0]], label, run, queries, run.settings.epsilon, {}) for queries in sorted(budgets)]
+        cells += [Cell.of(key[0], label, run, queries, run.settings.epsilon, {}) for queries in sorted(budgets)]
     return Comparison("Comparison", cells)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from robusteval.cli import terminal
-from robusteval.cli.folders import add_model_flags
+from robusteval.cli.folders import add_model_flags, say_rechecked
 from robusteval.cli.inputs import inputs_of
 from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
@@ -23,7 +23,7 @@ from robusteval.core.checks import check_count
 from robusteval.errors import InputError, import_object
 from robusteval.harness.evaluation import Evaluation
 from robusteval.harness.masks import Masks
-from robusteval.models.fingerprints import fingerprint
+from robusteval.models.fingerprints import fingerprint, same_fingerprint
 from robusteval.module import RobustnessModule
 from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.extension import Extension, StoredImages, check_extendable
@@ -84,9 +84,11 @@ def extend_command(arguments: list[str]) -> int:
     inputs = [earlier.path, *inputs_of({"model": {"source": options.model, "weights": options.weights}}, out)]
     check_writable(Output(out, "run", inputs), RUN_PAGES)
     model = stored_model(earlier, options.model, options.weights)
-    check_attacked(earlier, model, named=bool(options.model or options.weights))
     module = ExtendingModule(model, earlier, options.queries, options.accelerate)
-    if not _has_begun(out, model):
+    has_begun = _has_begun(out, model)
+    if not (has_begun and load_run(out).complete):  # Else nothing more is taken from the earlier run.
+        say_rechecked(earlier.path, check_attacked(earlier, model, named=bool(options.model or options.weights)))
+    if not (has_begun or same_fingerprint(earlier.manifest.model_fingerprint, fingerprint(model))):
         _check_examples(earlier, model)
     writer = import_object("robusteval.callbacks.RunWriter")(
         out, command=shlex.join(["robusteval", "extend", *arguments])
@@ -98,6 +100,7 @@ def extend_command(arguments: list[str]) -> int:
     except (ValueError, MisconfigurationException) as error:
         raise InputError(str(error)) from error
     trainer.test(module, _loader(earlier, options.batch_size), verbose=False)
+    say_rechecked(out, writer.recheck_rows)
     terminal.print_run(writer.run)
     print(f"\nReport: {out / 'report.html'}")
     return 0
@@ -105,11 +108,11 @@ def extend_command(arguments: list[str]) -> int:
 
 def _has_begun(out: Path, model: Model) -> bool:
     """With this model, whose answers were then checked."""
-    return (out / "run.json").is_file() and read_manifest(out).model_fingerprint == fingerprint(model)
+    return (out / "run.json").is_file() and same_fingerprint(read_manifest(out).model_fingerprint, fingerprint(model))
 
 
 def _check_examples(run: Run, model: Model) -> None:
-    """An example that is not improved on passes into the new run, so it must hold for this model."""
+    """An example that is not improved on passes into the new run, so with a model in another form each is checked."""
     if faults := image_faults(run, model):
         raise InputError(
             f"{run.path} does not hold for this model, so it cannot be extended. {faults[0]} "

@@ -29,6 +29,12 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", help="the weights file, likewise")
 
 
+def say_rechecked(folder: Path, rows: int) -> None:
+    if rows:
+        text = f"the model still answers as it did for {folder}. That took {rows} rows, which count as no queries."
+        print(f"robusteval: {text}", file=sys.stderr)
+
+
 def report_command(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
         "robusteval report", description="Write report.html again, also for an unfinished run."
@@ -47,7 +53,7 @@ def report_command(arguments: list[str]) -> int:
     if options.jpeg_survival:
         run = load_run(folder)
         model = stored_model(run, options.model, options.weights)
-        check_attacked(run, model, named=bool(options.model or options.weights))
+        say_rechecked(folder, check_attacked(run, model, named=bool(options.model or options.weights)))
         measure_survival(run, model)
     if (folder / LAYOUT_FILE).is_file():
         page = write_comparison(load_comparison(folder), folder)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import contextlib
 import hashlib
+import inspect
 import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,29 +13,36 @@ from typing import Any
 
 import yaml
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from robusteval.cli.configs import merged, read_config, slug
 from robusteval.cli.configured import ConfiguredModule
+from robusteval.cli.folders import say_rechecked
 from robusteval.cli.inputs import config_files, inputs_of
 from robusteval.cli.tracking import wandb_logging
 from robusteval.cli.values import Section, as_json, plain_message, typed, typed_flags
 from robusteval.core.textfiles import read_yaml
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
+from robusteval.harness.ranks import together
 from robusteval.models.weights import load_weights, read_checkpoint
 from robusteval.report import write_report
 from robusteval.report.pages import RUN_PAGES
-from robusteval.runs.files import locked
+from robusteval.runs.files import json_text, locked
 from robusteval.runs.folder import Run
 from robusteval.runs.outputs import Output
 from robusteval.runs.resume import changed_error, changed_values, check_writable
 from robusteval.runs.survival import measure_survival
+from robusteval.runs.training import TRAINING_FILE, start_changes, stored_training, training_start
 from robusteval.verdict.gates import THRESHOLDS
 
 CHECKPOINT = "last.ckpt"
+_NAMING_DEFAULTS = (
+    *("attack", "queries", "quantize", "seed", "reference", "accelerate", "learning_rate", "weight_decay"),
+    *("root", "only_correct", "sample", "offset", "batch_size", "num_workers", "val_count", "augment"),
+)
 SETTING_TYPES = Section(
     model=Section.of(ConfiguredModule),
     data=Section.of(ImageData),
@@ -140,7 +148,11 @@ class Command(LightningCLI):
     def _default_folder(self) -> str:
         """The same settings give the same folder, so the same command resumes."""
         deciding = ("model", "data", "ckpt_path") + (("trainer", "seed_everything") if self.name == "fit" else ())
-        digest = hashlib.sha256(json.dumps([self.settings.get(key) for key in deciding], sort_keys=True).encode())
+        settings = self.settings | {
+            section: _without_later_defaults(self.settings[section], kind)
+            for section, kind in (("model", ConfiguredModule), ("data", ImageData))
+        }
+        digest = hashlib.sha256(json.dumps([settings.get(key) for key in deciding], sort_keys=True).encode())
         return f"runs/{slug(self.config.model.attack) if self.name == 'test' else 'fit'}-{digest.hexdigest()[:8]}"
 
     @contextlib.contextmanager
@@ -151,6 +163,13 @@ class Command(LightningCLI):
                 yield
         except MisconfigurationException as error:
             raise InputError(str(error)) from error
+
+
+def _without_later_defaults(section: dict[str, Any], kind: type) -> dict[str, Any]:
+    """A new argument that is left alone must not change the name of a folder, nor must the short reference."""
+    section = section | ({"reference": False} if section.get("reference") in ("short", "short-all") else {})
+    defaults = {name: parameter.default for name, parameter in inspect.signature(kind).parameters.items()}
+    return {key: value for key, value in section.items() if key in _NAMING_DEFAULTS or value != defaults.get(key)}
 
 
 def _own_cause(error: BaseException | None) -> InputError | None:
@@ -199,6 +218,7 @@ def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | Non
     command.trainer.callbacks.append(writer)  # type: ignore[attr-defined]
     with command.running():
         command.trainer.test(command.model, datamodule=command.datamodule, verbose=False)
+    say_rechecked(command.out, writer.recheck_rows)
     if writer.run and command.config.jpeg_survival:
         measure_survival(writer.run, command.model.model)
         if report:
@@ -211,10 +231,11 @@ def check_fit(command: Command, *results: str) -> Output:
     checkpoint, given = command.out / CHECKPOINT, command.config.ckpt_path
     if given and checkpoint.is_file() and Path(given).is_file() and checkpoint.samefile(given):
         command.config.ckpt_path = None  # That is how every fit goes on.
-        command.inputs.remove(Path(given))
+        command.inputs = [path for path in command.inputs if path != Path(given)]
     output = Output(command.out, "fit", command.inputs)
     # The config of a fit that goes on may be the one that is given, and then stays as it is.
-    output.check(CHECKPOINT, *results, *["config.yaml"] * (not (checkpoint.is_file() and output.reads("config.yaml"))))
+    keeps_config = checkpoint.is_file() and output.reads("config.yaml")
+    output.check(CHECKPOINT, TRAINING_FILE, *results, *([] if keeps_config else ["config.yaml"]))
     return output
 
 
@@ -224,14 +245,26 @@ def run_fit(command: Command, *results: str) -> Path:
     resume = command.config.ckpt_path or (checkpoint if checkpoint.is_file() else None)
     if resume:
         read_checkpoint(Path(resume))  # For its clear refusal of an unsafe or damaged file.
-    if not command.config.ckpt_path and resume and (command.out / "config.yaml").is_file():
+    goes_on = bool(resume) and not command.config.ckpt_path
+    if goes_on:
         _check_same_training(command)
+
+    def begin() -> None:
+        """Once the images are loaded, and before a checkpoint is."""
+        if getattr(trainer, "fast_dev_run", False) or not trainer.is_global_zero:
+            return
+        model, images = command.model.model, command.datamodule.training_images
+        start = training_start(model, images)
+        if goes_on and (changes := list(start_changes(stored_training(command.out), start, model))):
+            raise changed_error(command.out, "training", changes)
+        for name in (*results, CHECKPOINT):
+            output.adopt(name)
+        output.write(TRAINING_FILE, json_text({"config": command.settings, **start}))
+        if not output.reads("config.yaml"):
+            output.write("config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
+
+    trainer.callbacks.insert(0, LambdaCallback(setup=lambda *_, stage: together(begin)))  # type: ignore[attr-defined]
     with locked(command.out) if trainer.is_global_zero else contextlib.nullcontext(), command.running():
-        if trainer.is_global_zero and not getattr(trainer, "fast_dev_run", False):
-            for name in (*results, CHECKPOINT):
-                output.adopt(name)
-            if not output.reads("config.yaml"):
-                output.write("config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
         trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
     return checkpoint
 
@@ -239,9 +272,13 @@ def run_fit(command: Command, *results: str) -> Path:
 def _check_same_training(command: Command) -> None:
     def deciding(config: dict[str, Any]) -> dict[str, Any]:
         data = {key: value for key, value in config["data"].items() if key not in ("root", "num_workers")}
-        return {"model": config["model"], "data": data, "callbacks": config["trainer"].get("callbacks")}
+        model = {key: value for key, value in config["model"].items() if key != "reference"}
+        return {"model": model, "data": data, "callbacks": config["trainer"].get("callbacks")}
 
-    stored = read_yaml(command.out / "config.yaml")
+    if not (stored := stored_training(command.out).get("config")):
+        if not (command.out / "config.yaml").is_file():
+            return
+        stored = read_yaml(command.out / "config.yaml")
     with contextlib.suppress(argparse.ArgumentError):  # An argument that is newer than the folder had its default.
         stored = yaml.safe_load(command.parser.dump(command.parser.parse_args(as_arguments(stored))))
     if changes := list(changed_values(deciding(stored), deciding(command.settings))):

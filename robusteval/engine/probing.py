@@ -28,6 +28,9 @@ class Behaviour:
     varies: bool | None = None
     """The same image got different answers. None where the queries could not tell."""
     depends_on_batch: bool | None = None
+    sample: Batch | None = None
+    crossing: list[tuple[Tensor, int]] | None = None
+    """Two blends of the first image, close together, with their labels: its own, and another."""
 
 
 def rows_per_pass(images: Tensor, device: torch.device, query_batch_size: int | str | None) -> int:
@@ -48,13 +51,13 @@ def observe(
     per_pass = rows_per_pass(images, oracle.device, query_batch_size)
     with oracle.ready():
         predictions = oracle.predict(images, sample.names, per_pass)
-        seen = Behaviour(predictions, oracle.classes, len(images))
+        seen = Behaviour(predictions, oracle.classes, len(images), sample=sample)
         if probe_rows >= 4:
             others = [at for at, label in enumerate(predictions) if label != predictions[0] and blends]
             others = list(range(1, len(images))) if oracle.judge and blends else others
             probe = _Probe(oracle, images[1 : min(1 + COMPANY, per_pass)], sample.names[0], probe_rows)
             seen.varies, seen.depends_on_batch = probe.run(images[:1], images[others[0]][None] if others else None)
-            seen.rows += probe_rows - probe.left
+            seen.rows, seen.crossing = seen.rows + probe_rows - probe.left, probe.crossing
     return seen
 
 
@@ -62,6 +65,7 @@ class _Probe:
     def __init__(self, oracle: Oracle, company: Tensor, name: str, rows: int) -> None:
         self._oracle, self._company, self._name, self.left = oracle, company, name, rows
         self._repeats, self._halvings = max(1, min(REPEATS, rows * 3 // 8)), min(HALVINGS, rows // 4)
+        self.crossing: list[tuple[Tensor, int]] | None = None
 
     def run(self, image: Tensor, of_other_class: Tensor | None) -> tuple[bool | None, bool | None]:
         self._original = image
@@ -83,9 +87,13 @@ class _Probe:
             return round_to_levels(image.lerp(other, min(max(share, 0.0), 1.0)))
 
         own, low, high = self._label(image), 0.0, 1.0
+        labels = {low: own}
         for _ in range(self._halvings):
             middle = (low + high) / 2
-            low, high = (middle, high) if self._label(blend(middle)) == own else (low, middle)
+            labels[middle] = self._label(blend(middle))
+            low, high = (middle, high) if labels[middle] == own else (low, middle)
+        if low > 0 and high < 1:
+            self.crossing = [(blend(share)[0], labels[share]) for share in (low, high)]
         return [blend(share) for share in ((low + high) / 2, low - 2 * (high - low), high + 2 * (high - low))]
 
     def _moves_in_company(self, points: list[Tensor], *, by_label: bool = False) -> bool | None:

@@ -28,6 +28,9 @@ WITNESSES, WITNESS_TOLERANCE = 4, 0.01
 
 
 class Journal(Protocol):
+    is_vouched_for: bool
+    """The model has shown that these are its answers."""
+
     def recall(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
         """The earlier label for each key, or NaN. Each is given out once, since a model's answers may vary."""
 
@@ -70,7 +73,7 @@ class Question:
 def clean_predictions(
     oracle: Oracle, originals: Tensor, names: list[str], batch_size: int, journal: Journal
 ) -> list[int]:
-    """A few that the journal holds are asked again. They show what a fingerprint misses: new code, a new deployment."""
+    """Where nothing else vouches for the journal, a few that it holds are asked again, which shows a new model."""
 
     def asked(rows: NDArray[np.intp]) -> tuple[list[int], NDArray[np.float32]]:
         images, oracle.witnesses = originals[torch.from_numpy(rows).to(originals.device)], []
@@ -83,7 +86,7 @@ def clean_predictions(
     keys = row_keys(originals)
     labels, witnesses = journal.recall(keys + CLEAN), journal.recall(keys + WITNESS)
     is_open = np.isnan(labels + witnesses)
-    if len(sample := np.flatnonzero(~is_open)[:WITNESSES]):
+    if not journal.is_vouched_for and len(sample := np.flatnonzero(~is_open)[:WITNESSES]):
         alike = np.isclose(witnesses[sample], asked(sample)[1], WITNESS_TOLERANCE, 0)
         if alike.mean() < 0.5 and not oracle.is_randomised:
             message = "The model's outputs are not what they were before the interruption, so the journal is dropped."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,11 +15,12 @@ from robusteval.core.images import checked_images
 from robusteval.data.sets import Selection, notes_of
 from robusteval.engine.oracle import Oracle
 from robusteval.engine.pool import Pool
+from robusteval.engine.probing import Behaviour
 from robusteval.engine.replay import Journal
 from robusteval.engine.result import AttackResult
 from robusteval.engine.scheduler import Progress
 from robusteval.harness.batches import read_batch
-from robusteval.harness.masks import Masks
+from robusteval.harness.masks import Masks, check_one_each
 from robusteval.harness.opening import opening_check
 from robusteval.harness.plan import Plan
 from robusteval.harness.pools import pool_of
@@ -52,6 +54,7 @@ class Evaluation:
         self.summary: dict[str, float] = {}
         self.journal: Journal | None = None
         self.findings = FindingsLog()
+        self.after_opening: Callable[[Behaviour], None] | None = None
         self.check_rows = 0
         """Those of the opening check on all processes, once the test is finished."""
         self._pool_is_ours, self._pool_is_compared = given_pool is None, False
@@ -73,6 +76,9 @@ class Evaluation:
     def prepare(self, masks: Masks | None) -> None:
         """A missing mask or guide is an error before any work."""
         self._masks, dataset = masks, getattr(self.plan.loader, "dataset", None)
+        check_one_each(self.plan.feed, masks.count if masks else None, "masks")
+        if isinstance(self.settings.targets, list):
+            check_one_each(self.plan.feed, len(self.settings.targets), "targets")
         if masks and isinstance(dataset, Selection):
             names = dataset.source.names
             masks.check(dataset.indices, [names[index] if names else str(index) for index in dataset.indices])
@@ -93,6 +99,8 @@ class Evaluation:
             plan = self.plan if self.pool and self._pool_is_ours else None  # Else its images may not be the test's.
             seen = opening_check(self.facts.model, todo, plan, self.settings, rows)
             self.findings.note_check(seen.rows, varies=seen.varies)
+            if self.after_opening:
+                self.after_opening(seen)
         self.facts = self.facts.having_seen(varies=self.findings.own.varies)
 
     def pending(self, batch: Any, batch_index: int) -> tuple[Batch, int]:

@@ -6,19 +6,23 @@ import dataclasses
 import hashlib
 import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.utils.data import Subset
 
 from robusteval.core.batch import Batch
 from robusteval.core.conventions import Conventions
 from robusteval.core.masks import as_mask, checked_masks
 from robusteval.data.pictures import has_picture_extension, read_picture
+from robusteval.data.sets import Selection
 from robusteval.data.sources.listing import some
 from robusteval.errors import InputError
+from robusteval.harness.feed import Feed
+from robusteval.notes import warn
 
 WHITE_FROM = 128
 
@@ -27,6 +31,8 @@ class Masks:
     """`description` tells one set of masks from another by content, for a run's settings."""
 
     description: str
+    count: int | None = None
+    """How many there are, if they go by index."""
 
     def check(self, indices: Iterable[int], names: Iterable[str]) -> None:
         """Before any work, where the images are known by then."""
@@ -40,6 +46,33 @@ class Masks:
         shape, pairs = tuple(batch.images.shape[1:]), zip(batch.indices, batch.names, strict=True)
         masks = [checked_masks(self.of(index, name, shape), (1, *shape), f"of image {name}") for index, name in pairs]
         return dataclasses.replace(batch, masks=torch.cat(masks))
+
+
+def check_one_each(feed: Feed, count: int | None, what: str) -> None:
+    """A `Subset` gives an image two numbers. Masks and targets go by one, and must not be meant for the other."""
+    dataset = whole = getattr(feed.loader, "dataset", None)
+    if count is None or not feed.is_indexable or isinstance(dataset, Selection):
+        return
+    size, has_own = len(feed.loader.dataset), feed.read(0).indices is not None
+    places = list(range(size))
+    while isinstance(whole, Subset):
+        places, whole = [int(whole.indices[place]) for place in places], whole.dataset
+    if places == list(range(size)):
+        if count > size and whole is dataset and not has_own:
+            warn(f"spare-{what}", f"There are {count} {what} for {size} images. Image 0 gets the first, and so on.")
+        return
+    total = len(cast(Sized, whole))
+    if not has_own and (count > size or count == total):
+        raise InputError(
+            f"There are {count} {what}, and the test takes {size} of {total} images through a Subset, so it is unclear "
+            f"which belongs to which. Test a data set of those images alone, with their {what} in the same order; or "
+            "let each item be a dict with its 'index' in the whole set."
+        )
+    if has_own and count == size != total:
+        raise InputError(
+            f"There are {count} {what}, as many as the Subset has images, but they go by each item's 'index' in the "
+            f"whole set. Give one for each of its {total} images."
+        )
 
 
 def as_masks(mask: Any, conventions: Conventions) -> Masks:
@@ -61,6 +94,7 @@ class _Stack(Masks):
     def __init__(self, mask: Any) -> None:
         self._masks = as_mask(mask).cpu()
         checked_masks(self._masks, self._masks.shape)
+        self.count = len(self._masks) if len(self._masks) > 1 else None
         self.description = _described(
             len(self._masks), [str(self._masks.shape).encode(), self._masks.numpy().tobytes()]
         )

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from scipy import stats
+from torch.utils.data import Subset
 
 from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
 from robusteval.core.facts import conventions_of
 from robusteval.core.labels import check_in_range
+from robusteval.data.sets import ImageSet, Selection
 from robusteval.engine.batch import warn_if_near_chance
 from robusteval.engine.probing import Behaviour, observe
 from robusteval.engine.repeats import REPEATED
@@ -23,6 +25,7 @@ from robusteval.runs.folder import class_name
 from robusteval.settings import Settings
 
 OPENING_ROWS = 64
+MOST_CLASSES = 100_000
 LEAST_GAIN, BY_LUCK = 0.05, 0.004
 _BATCH_MATTERS = (
     "The model's answer for an image depends on the others in its batch, as with batch statistics or dynamic "
@@ -39,10 +42,12 @@ def opening_check(model: Model, first: Batch, plan: Plan | None, settings: Setti
     """With at most `rows` rows. Without a `plan` to draw images from, those of the `first` batch serve."""
     # A seeded test must go the same way whether or not it is resumed, and so whether or not it is checked.
     with torch.random.fork_rng(devices=[]):
-        count = max(1, rows // 2)
+        count = max(1, rows * 7 // 16)  # The probe takes up to half, and a run folder's witnesses the rest.
         drawn = _drawn(plan, first, count, settings.seed) if plan and plan.positions else None
         sample = drawn or first.only(list(range(min(count, len(first)))))
-        seen = observe(model, sample, settings.query_batch_size, rows - len(sample), blends=first.masks is None)
+        seen = observe(
+            model, sample, settings.query_batch_size, min(rows - len(sample), rows // 2), blends=first.masks is None
+        )
     dataset = getattr(plan and plan.loader, "dataset", None)
     check_in_range(list(getattr(getattr(dataset, "source", None), "labels", None) or ()), seen.classes, "labels")
     warn_of(seen, sample.labels, model, is_fair=drawn is not None)
@@ -50,9 +55,15 @@ def opening_check(model: Model, first: Batch, plan: Plan | None, settings: Setti
 
 
 def _drawn(plan: Plan, first: Batch, count: int, seed: int) -> Batch | None:
-    """From the whole test, since its first images are often of one class."""
-    positions = np.random.default_rng(seed).permutation(plan.positions or [])[:count].tolist()
-    items = {position: read_batch(plan.feed.read(position), with_targets=False) for position in sorted(positions)}
+    """From the whole source, since the images of a short test are often of few classes."""
+    dataset = whole = plan.loader.dataset
+    while isinstance(whole, Subset):
+        whole = whole.dataset
+    whole = whole.source if isinstance(whole, Selection) and whole.predicted is None else whole
+    # Of a data set that we did not load, the rest may be meant for something else.
+    dataset, among = (whole, range(len(whole))) if isinstance(whole, ImageSet) else (dataset, plan.positions or [])
+    positions = np.random.default_rng(seed).permutation(among)[:count].tolist()
+    items = {at: read_batch(plan.feed.read(at, dataset), with_targets=False) for at in sorted(positions)}
     alike = {at: item for at, item in items.items() if item.images.shape == (1, *first.images.shape[1:])}
     if not alike:
         return None
@@ -72,7 +83,7 @@ def warn_of(seen: Behaviour, labels: Sequence[int] | None, model: Model, *, is_f
     if labels is None:
         return
     check_in_range(list(labels), seen.classes, "labels")
-    if doubt := class_order_doubt(labels, seen.predictions, conventions.class_names):
+    if doubt := class_order_doubt(labels, seen.predictions, conventions.class_names, seen.classes):
         warn("class-order", doubt)
     elif is_fair:
         warn_if_near_chance(int(np.equal(labels, seen.predictions).sum()), len(labels), seen.classes)
@@ -84,7 +95,9 @@ def is_clearly_better(right: Sequence[bool], right_before: Sequence[bool]) -> bo
     return won - lost >= LEAST_GAIN * len(right) and bool(stats.binom.sf(won - 1, won + lost, 0.5) < BY_LUCK)
 
 
-def class_order_doubt(labels: Sequence[int], predictions: Sequence[int], names: Sequence[str] | None) -> str | None:
+def class_order_doubt(
+    labels: Sequence[int], predictions: Sequence[int], names: Sequence[str] | None, count: int | None = None
+) -> str | None:
     """Whether the answers follow the labels, only under other numbers."""
     pairs = list(zip(labels, predictions, strict=True))
     right = [label == answer for label, answer in pairs]
@@ -92,6 +105,15 @@ def class_order_doubt(labels: Sequence[int], predictions: Sequence[int], names: 
     shifts = Counter(answer - label for label, answer in wrong)
     if len({answer for _, answer in wrong}) < 2:  # A model that gives one answer to everything is consistent too.
         return None
+    count = count or 1 + max(*labels, *predictions)
+    as_text = sorted(range(min(count, MOST_CLASSES)), key=str)
+    for order, side in ((dict(enumerate(as_text)), "The model numbers"), (_inverse(as_text), "The labels number")):
+        if is_clearly_better([order.get(answer) == label for label, answer in pairs], right):
+            return (
+                f"The labels seem to follow another class order than the model's. {side} the classes as text is "
+                "sorted (0, 1, 10, 11, 2 and so on), as torchvision's ImageFolder does with numbered folders. "
+                "Give `classes` in the model's own order, or number the labels as it does."
+            )
     shift, classes = shifts.most_common(1)[0]
     if classes > 1 and is_clearly_better([answer - label == shift for label, answer in pairs], right):
         return (
@@ -107,6 +129,10 @@ def class_order_doubt(labels: Sequence[int], predictions: Sequence[int], names: 
         f"The labels seem to follow another class order than the model's: it steadily takes {mixed}. "
         "Give `classes` in the model's own order, or number the labels as it does."
     )
+
+
+def _inverse(order: list[int]) -> dict[int, int]:
+    return {number: place for place, number in enumerate(order)}
 
 
 def _right_if_renamed(pairs: list[tuple[int, int]]) -> list[bool]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -15,12 +15,13 @@ from robusteval.core.reach import modules_of
 
 # The others show in the buffers or in the images.
 _DECIDING = ("input_range", "layout", "channel_order", "output", "threshold", "abstain", "abstention_fools")
+_EMPTY = hashlib.sha256().digest()
 
 
 def fingerprint(model: object) -> str:
     """Changes with the layers, the weights and the conventions; for a function, with the networks that it refers to.
 
-    What the first release did not cover stands after a "+", so that its run folders still match.
+    What each release added stands after a further "+", so that the run folders of earlier ones still match.
     """
     digest, further = hashlib.sha256(), hashlib.sha256()
     for part in model.modules() if isinstance(model, nn.Module) else [model]:
@@ -42,12 +43,31 @@ def fingerprint(model: object) -> str:
     for module in modules_of(model):
         if id(module) not in own:
             _add(further, [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)])
-    is_covered = further.digest() == hashlib.sha256().digest()
-    return digest.hexdigest()[:16] + ("" if is_covered else f"+{further.hexdigest()[:16]}")
+    unregistered = hashlib.sha256()
+    for module in modules_of(model):
+        _add(unregistered, (("", tensor) for tensor in _outside_the_weights(module)))
+    parts = [digest, further, unregistered]
+    return "+".join(part.hexdigest()[:16] * (part.digest() != _EMPTY) for part in parts).rstrip("+")
 
 
 def same_fingerprint(stored: str, now: str) -> bool:
-    return stored in (now, now.partition("+")[0])
+    parts = now.split("+")
+    return stored in ("+".join(parts[:count]).rstrip("+") for count in (1, 2, 3))
+
+
+def _outside_the_weights(module: nn.Module) -> Iterator[Tensor]:
+    """Packed int8 weights, and the statistics of torchvision's `Normalize`.
+
+    Other attributes are left to the run's witnesses, since one may be a counter or a cache.
+    """
+    kind = type(module)
+    if kind.__module__.startswith("torchvision.transforms") and kind.__name__ == "Normalize":
+        yield from (torch.as_tensor(getattr(module, name), dtype=torch.float32) for name in ("mean", "std"))
+    elif kind.__module__.startswith("torch.ao.nn") and "quantized" in kind.__module__:
+        for value in module.state_dict().values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if isinstance(part, Tensor):
+                    yield part.dequantize() if part.is_quantized else part
 
 
 def _add(digest: Any, tensors: Iterable[tuple[str, Tensor]]) -> None:

@@ -21,6 +21,8 @@ class Findings:
     """Those of the opening check, which count as no queries."""
     varies: bool | None = None
     notes: list[Note] = field(default_factory=list)
+    recheck_rows: int = 0
+    """Those that showed, at later starts, that the model is still the same. They count as no queries either."""
 
 
 class FindingsLog:
@@ -35,11 +37,18 @@ class FindingsLog:
         """A run that is resumed goes by its first check."""
         self._path = run_folder / FOLDER / f"{rank}.json"
         earlier, stored = read_findings(run_folder), _read(self._path) if self._path.is_file() else Findings()
-        self.own = Findings(stored.check_rows, earlier.varies, _once(stored.notes + self.own.notes))
+        self.own = Findings(
+            stored.check_rows, earlier.varies, _once(stored.notes + self.own.notes), stored.recheck_rows
+        )
         self.is_checked, self._saved = earlier.check_rows > 0, repr(stored)
 
     def note_check(self, rows: int, *, varies: bool | None) -> None:
         self.own.check_rows, self.own.varies, self.is_checked = rows, varies, True
+        self._save()
+
+    def note_rows(self, *, check: int = 0, recheck: int = 0) -> None:
+        self.own.check_rows += check
+        self.own.recheck_rows += recheck
         self._save()
 
     @contextlib.contextmanager
@@ -68,6 +77,7 @@ def read_findings(run_folder: Path) -> Findings:
         sum(part.check_rows for part in parts),
         max((part.varies for part in parts if part.varies is not None), default=None),
         _once([note for part in parts for note in part.notes]),
+        sum(part.recheck_rows for part in parts),
     )
 
 
@@ -82,7 +92,7 @@ def _read(path: Path) -> Findings:
         varies = None if content["varies"] is None else bool(content["varies"])
         notes = [Note("earlier-warning", "warning", str(text)) for text in content.get("warnings", ())]  # Format 2.
         notes += [Note(str(note["code"]), note["level"], str(note["text"])) for note in content.get("notes", ())]
-        return Findings(int(content["check_rows"]), varies, notes)
+        return Findings(int(content["check_rows"]), varies, notes, int(content.get("recheck_rows", 0)))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged. Restore or delete it.") from error
 

@@ -19,7 +19,8 @@ ENTRY = np.dtype([("key", "<i8"), ("label", "<f4"), ("seal", "<u4")])
 class FileJournal:
     """Reads what all earlier processes left in a run folder, and writes a file of its own."""
 
-    def __init__(self, run_folder: Path) -> None:
+    def __init__(self, run_folder: Path, *, is_vouched_for: bool = False) -> None:
+        self.is_vouched_for = is_vouched_for
         self._folder = run_folder / FOLDER
         self._earlier_files = sorted(self._folder.glob(_FILES))
         earlier = np.concatenate([np.zeros(0, ENTRY), *map(_entries, self._earlier_files)])
@@ -66,6 +67,10 @@ class FileJournal:
         file, self._file = self._file, None
         if file is not None:
             file.close()
+
+
+def holds_answers(run_folder: Path) -> bool:
+    return any(len(_entries(path)) for path in (run_folder / FOLDER).glob(_FILES))
 
 
 def discard_journal(run_folder: Path) -> None:

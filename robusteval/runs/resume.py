@@ -14,6 +14,7 @@ from robusteval.errors import InputError
 from robusteval.models.fingerprints import same_fingerprint
 from robusteval.runs.files import json_safe
 from robusteval.runs.folder import Manifest, read_manifest, read_records
+from robusteval.runs.journal import holds_answers
 from robusteval.runs.outputs import Output
 
 OWN_NAMES = (
@@ -43,7 +44,9 @@ def check_resumable(folder: Path, wanted: Manifest) -> bool:
         return False
     stored = read_manifest(folder)
     changes = list(differences(stored, wanted))
-    if changes and read_records(folder):
+    # Under other settings, the same model's answers in the journal would still hold.
+    is_other = not same_fingerprint(stored.model_fingerprint, wanted.model_fingerprint)
+    if changes and (read_records(folder) or (is_other and holds_answers(folder))):
         raise changed_error(folder, "run", changes)
     return not changes
 
@@ -51,7 +54,7 @@ def check_resumable(folder: Path, wanted: Manifest) -> bool:
 def changed_error(folder: Path, kind: str, changes: list[str]) -> InputError:
     return InputError(
         "\n  ".join([f"{folder} holds a different {kind}:", *changes])
-        + "\nUndo the change to resume it, or choose another folder."
+        + "\nUndo the change to resume it. To start afresh, choose another folder or delete this one."
     )
 
 
@@ -63,9 +66,14 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         before["attack_options"] |= {name: after["attack_options"][name] for name in _alike(before, method)}
         if stored.settings.guides is None and before["attack_options"].get("surrogate"):  # Format 1 names none.
             before["guides"] = after["guides"]
+    for was, now in zip(before.get("guides") or (), after.get("guides") or (), strict=False):
+        if same_fingerprint(was["fingerprint"], now["fingerprint"]):
+            was["fingerprint"] = now["fingerprint"]
     yield from changed_values(before, after)
     if not same_fingerprint(stored.model_fingerprint, wanted.model_fingerprint):
         yield "the model differs (its weights, layers or normalisation)"
+    elif bool((stored.conventions or {}).get("randomised")) < bool((wanted.conventions or {}).get("randomised")):
+        yield "the model is now declared as randomised, so its examples need other confirmations"
     old, new = stored.images or {}, wanted.images or {}
     if old.keys() != new.keys():
         yield f"the images differ: there were {len(old)}, and now {len(new)} ({len(new.keys() - old.keys())} new)"

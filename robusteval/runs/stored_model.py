@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
+
 from robusteval.core.decisions import is_ready_made
 from robusteval.core.facts import conventions_of
 from robusteval.errors import InputError
@@ -12,7 +14,7 @@ from robusteval.models.fingerprints import fingerprint, same_fingerprint
 from robusteval.models.loading import load_model
 from robusteval.models.remote.options import holds_url, is_url
 from robusteval.runs.folder import Run
-from robusteval.runs.traffic import expect_stored_version
+from robusteval.runs.recheck import Recheck
 
 
 def stored_model(run: Run, source: str | None = None, weights: str | None = None) -> Classifier:
@@ -49,8 +51,18 @@ def judged_as_stored(run: Run, model: Any) -> Any:
     return load_model(model, fooled=stored)
 
 
-def check_attacked(run: Run, model: Classifier, *, named: bool) -> None:
-    """Before more is asked for a run. A model that the user has `named` may be wrapped in another way."""
-    expect_stored_version(run.path, model)
-    if not (named or same_fingerprint(run.manifest.model_fingerprint, fingerprint(model))):
+def check_attacked(run: Run, model: Classifier, *, named: bool) -> int:
+    """Before more is asked for a run. Returns the rows that it took.
+
+    A model that the user has `named` may be wrapped in another way.
+    """
+    is_alike = same_fingerprint(run.manifest.model_fingerprint, fingerprint(model))
+    if not (named or is_alike):
         raise InputError(f"The model's weights are not those that {run.path} attacked. Give those as --weights.")
+    recheck = Recheck(run, model, torch.device("cpu"), by_scores=is_alike)
+    if difference := recheck.difference():
+        raise InputError(
+            f"{run.path} does not hold for this model: {difference}. Give the model that was attacked, "
+            "or test this one afresh into another folder."
+        )
+    return recheck.rows

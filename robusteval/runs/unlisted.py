@@ -56,7 +56,7 @@ def _is_from_fit(folder: Path, name: str) -> bool:
         return False
     if name == "weights.pt" or name.startswith("model/"):
         return _holds_the_last_weights(folder)
-    return name in ("config.yaml", "last.ckpt")
+    return name in ("config.yaml", "last.ckpt", "fit.json")
 
 
 def _holds_the_last_weights(folder: Path) -> bool:

@@ -3,11 +3,13 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from robusteval import InputError, RobustevalWarning, RobustnessModule, load_model, run_attack
+from robusteval import ImageData, InputError, RobustevalWarning, RobustnessModule, load_images, load_model, run_attack
 from robusteval.cli import main
 from robusteval.core.batch import checked_batch
 from robusteval.engine.probing import observe
@@ -73,7 +75,8 @@ def test_the_check_runs_once_and_its_rows_are_reported_apart():
     assert cautions(done) == [note for note in cautions(done) if "No example" in note or "falling" in note]
     before = spy.count
     saved_run("run", spy, data, batch_size=20, queries=2)
-    assert spy.count == before
+    assert spy.count == before + read_findings(done.path).recheck_rows
+    assert read_findings(done.path).check_rows == rows
 
 
 def test_several_loaders_share_the_rows():
@@ -170,3 +173,30 @@ def test_a_normalising_loader_trains_the_network_on_its_own_images():
     spy, images = Spy(nn.Sequential(nn.Flatten(), nn.Linear(16, 2))), (IMAGES - 0.4) / 0.2
     quiet_trainer(max_steps=1).fit(RobustnessModule(spy, mean=0.4, std=0.2), loader_of(images, LABELS, 8))
     assert torch.allclose(spy.rows, images, atol=1e-6)
+
+
+def test_the_class_order_is_judged_on_the_whole_source(capsys):
+    as_text = sorted(range(12), key=str)
+    levels = np.repeat(np.arange(12), 10)
+    np.savez("twelve.npz", images=np.tile((20 * levels + 10).astype(np.uint8), (4, 4, 1)).T, labels=levels)
+
+    def model(rows):
+        return torch.eye(12)[[as_text.index(int(mean * 255 / 20) % 12) for mean in rows.flatten(1).mean(1)]]
+
+    with pytest.warns(RobustevalWarning, match="The model numbers the classes as text is sorted"):
+        module = RobustnessModule(model, queries=1)
+        quiet_trainer().test(module, datamodule=ImageData("twelve.npz", count=10), verbose=False)
+    assert module.summary["clean_accuracy"] == 100
+
+
+@pytest.mark.parametrize("what", ["mask", "targets"])
+def test_masks_and_targets_never_go_to_another_image_of_a_subset(what):
+    images, labels = dark_and_light(12)
+    np.savez("toy.npz", images=images.numpy(), labels=labels.numpy())
+    given = torch.eye(16)[:12].view(12, 1, 4, 4).bool() if what == "mask" else 1 - labels
+    plain, indexed = TensorDataset(images, labels), load_images("toy.npz")
+    for dataset, indices, count in ((plain, range(6, 12), 12), (plain, range(11, -1, -1), 12), (indexed, [2, 0, 1], 3)):
+        with pytest.raises(InputError, match="Subset"):
+            run(Mean(), DataLoader(Subset(dataset, indices)), queries=1, **{what: given[:count]})
+    for dataset, own in ((plain, given[6:]), (indexed, given)):
+        assert len(run(Mean(), DataLoader(Subset(dataset, range(6, 12)), 6), queries=1, **{what: own}).records) == 6

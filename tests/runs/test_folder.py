@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from robusteval import InputError, RobustnessModule, load_model, load_run, verify_run
 from robusteval.runs.files import locked
+from robusteval.runs.findings import read_findings
 
 from ..toys import Mean, Spy, dark_and_light, quiet_trainer, read_rows, read_summary, saved_run
 
@@ -52,22 +53,23 @@ def test_float_examples_are_saved_without_loss():
 def test_resuming_after_an_exception_costs_finished_images_nothing():
     saved_run("unbroken", Failing(Mean()), batch_size=2)
     model = Failing(Mean())
-    model.fail_after = 270
+    model.fail_after = 290
     with pytest.raises(ZeroDivisionError):
         saved_run("run", model, batch_size=2)
     assert [record.index for record in load_run("run").records] == [0, 1, 2, 3]
     assert read_summary("run")["complete"] is False
 
-    model = Failing(Mean())
+    model, check_rows = Failing(Mean()), read_findings(Path("run")).check_rows
     run = saved_run("run", model, batch_size=3)
     # Less what the journal holds of the batch that was under way.
-    assert -30 <= model.count - sum(record.queries + record.free_queries for record in run.records[4:]) <= 0
+    asked = model.count - read_findings(run.path).recheck_rows - (read_findings(run.path).check_rows - check_rows)
+    assert -30 <= asked - sum(record.queries + record.free_queries for record in run.records[4:]) <= 0
     assert read_summary("run") == read_summary("unbroken")
     assert read_rows("run/records.csv") == read_rows("unbroken/records.csv")
 
-    model = Failing(Mean())
+    model, before = Failing(Mean()), read_findings(run.path).recheck_rows
     saved_run("run", model)
-    assert model.count == 0
+    assert model.count == read_findings(run.path).recheck_rows - before <= 40
     assert read_summary("run") == read_summary("unbroken")
 
 

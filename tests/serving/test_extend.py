@@ -52,7 +52,8 @@ def test_no_image_gets_worse_and_curves_continue(settings, capsys):
     assert verify_run("long", Mean()) == []
 
     SEEN.clear()
-    assert extend("short", 300, "long") == 0 and not SEEN
+    assert extend("short", 300, "long") == 0
+    assert f"That took {sum(SEEN)} rows, which count as no queries" in capsys.readouterr().err and sum(SEEN) < 30
     assert extend("long", 304, "longer") == 0  # Too few queries to match what it had.
     longer = load_run("longer")
     assert longer.settings.extended_from == [45, 300] and verify_run("longer", Mean()) == []

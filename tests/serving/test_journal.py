@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -5,9 +6,10 @@ import pytest
 import torch
 from torch import nn
 
-from robusteval import RobustevalWarning
+from robusteval import InputError, RobustevalWarning
 from robusteval.cli import main
 from robusteval.engine.replay import row_keys
+from robusteval.runs.findings import read_findings
 from robusteval.runs.journal import FileJournal
 
 from ..toys import dark_and_light, saved_run
@@ -15,7 +17,12 @@ from .servers import Service
 from .toy import command
 
 IMAGES = dark_and_light(4)
-OPENING_ROWS = 4
+
+
+def apart(folder):
+    """The rows that are no queries."""
+    findings = read_findings(Path(folder))
+    return findings.check_rows + findings.recheck_rows
 
 
 class Frail(nn.Module):
@@ -37,6 +44,11 @@ class Frail(nn.Module):
         return sum(map(len, self.batches))
 
 
+def last_pass(model):
+    """Of the search. Confirmations and witnesses come alone."""
+    return max(at for at, rows in enumerate(model.batches) if len(rows) > 1)
+
+
 def stopped(calls, **settings):
     with pytest.raises(OSError, match="stopped"):
         saved_run("run", model := Frail(calls), IMAGES, **settings)
@@ -46,45 +58,50 @@ def stopped(calls, **settings):
 @pytest.mark.parametrize("attack", ["sparse-drift", "sign-opt", "boundary"])
 def test_a_resumed_run_asks_only_what_is_left_in_the_same_passes(attack):
     whole = saved_run("whole", unbroken := Frail(), IMAGES, attack=attack, query_batch_size=7)
-    first = stopped(len(unbroken.batches) - 8, attack=attack, query_batch_size=7)
+    first = stopped(last_pass(unbroken) - 2, attack=attack, query_batch_size=7)
     resumed = saved_run("run", second := Frail(), IMAGES, attack=attack, query_batch_size=7)
     assert resumed.records == whole.records
-    assert all(map(torch.equal, second.batches[-8:], unbroken.batches[-8:]))
-    assert first.rows + second.rows == unbroken.rows + OPENING_ROWS
+    left = len(unbroken.batches) - first.calls
+    assert all(map(torch.equal, second.batches[-left:], unbroken.batches[-left:]))
+    assert first.rows + second.rows - apart("run") == unbroken.rows - apart("whole")
     assert not Path("run/journal").exists()
 
 
 def test_the_batch_size_may_change_and_confirmations_are_kept():
     whole = saved_run("whole", unbroken := Frail(), IMAGES)
-    first = stopped(len(unbroken.batches) - 1)
+    first = stopped(last_pass(unbroken) + 2)
     assert saved_run("run", second := Frail(), IMAGES, batch_size=3).records == whole.records
-    assert first.rows + second.rows <= unbroken.rows + OPENING_ROWS
+    assert first.rows + second.rows - apart("run") == unbroken.rows - apart("whole")
 
 
-def test_only_a_few_originals_of_a_large_batch_are_asked_again():
+def test_without_witnesses_a_few_originals_of_a_large_batch_are_asked_again():
     images, labels = dark_and_light(12)
     labels[9] = 1 - labels[9]
     whole = saved_run("whole", unbroken := Frail(), (images, labels), batch_size=12)
     with pytest.raises(OSError, match="stopped"):
-        saved_run("run", first := Frail(len(unbroken.batches) - 15), (images, labels), batch_size=12)
+        saved_run("run", first := Frail(last_pass(unbroken)), (images, labels), batch_size=12)
+    shutil.rmtree("run/witnesses")
     assert saved_run("run", second := Frail(), (images, labels), batch_size=12).records == whole.records
-    assert first.rows + second.rows == unbroken.rows + 4
+    assert first.rows + second.rows - apart("run") == unbroken.rows - apart("whole") + 4
 
 
 def test_other_candidates_are_asked_live():
-    stopped(12)
+    stopped(25)
     assert saved_run("run", Frail(), IMAGES, seed=1).records == saved_run("whole", Frail(), IMAGES, seed=1).records
 
 
-def test_the_answers_of_an_edited_model_are_dropped():
-    stopped(20)
+def test_an_edited_model_is_refused_and_without_witnesses_its_journal_is_dropped():
+    stopped(30)
+    with pytest.raises(InputError, match="another model: its score"):
+        saved_run("run", Frail(boundary=0.49), IMAGES)
+    shutil.rmtree("run/witnesses")
     with pytest.warns(RobustevalWarning, match="journal is dropped"):
         resumed = saved_run("run", Frail(boundary=0.45), IMAGES)
     assert resumed.records == saved_run("whole", Frail(boundary=0.45), IMAGES).records
 
 
 def test_a_damaged_end_is_passed_over():
-    stopped(20)
+    stopped(30)
     (path,) = Path("run/journal").iterdir()
     content = bytearray(path.read_bytes()[:-21])
     content[-100:-40] = np.random.default_rng(0).bytes(60)
@@ -125,7 +142,7 @@ def test_an_outage_loses_no_answer(protocol, no_plots, capsys):
         return status, sum(answers)
 
     with Service(protocol) as service:
-        (_, whole), (status, before), (_, after) = asked("whole"), asked("run", 40), asked("run")
+        (_, whole), (status, before), (_, after) = asked("whole"), asked("run", 60), asked("run")
     assert status == 1 and "run the same command again" in capsys.readouterr().err
     assert Path("run/records.csv").read_bytes() == Path("whole/records.csv").read_bytes()
-    assert before + after == whole + OPENING_ROWS
+    assert before + after - apart("run") == whole - apart("whole")
