@@ -18,6 +18,7 @@ from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.core.answers import Model, scores_or_labels
 from robusteval.core.batch import Batch
 from robusteval.core.decisions import OUTCOMES
+from robusteval.core.estimators import as_callable
 from robusteval.core.facts import conventions_of, facts_of
 from robusteval.core.statistics import checked_statistics, per_channel
 from robusteval.engine.pool import as_pool
@@ -81,7 +82,7 @@ class RobustnessModule(LightningModule):
             mask: As for `run_attack`, several going by data-set index; or the path of a picture or a folder of them.
         """
         super().__init__()
-        if not callable(model):
+        if not callable(model := as_callable(model)):
             raise InputError(f"The model is a {type(model).__name__}; give a callable, such as load_model's result.")
         means, deviations = checked_statistics(mean, std)
         self.loader_statistics = (means, deviations) if means and deviations else None

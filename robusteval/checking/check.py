@@ -13,6 +13,7 @@ from robusteval.checking.timing import Stopwatch
 from robusteval.checking.usual import Search
 from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
+from robusteval.core.decisions import OUTCOMES
 from robusteval.core.facts import facts_of
 from robusteval.engine.probing import observe
 from robusteval.errors import InputError
@@ -44,9 +45,13 @@ def checked(
 ) -> ModelCheck:
     """The test takes `total` images, `together` at a time, and stops once it has attacked `most`."""
     model, settings = module.model, module.settings
+    if fault := facts_of(model).untrained:
+        raise InputError(fault)
     with collecting(silent=True) as notes:  # They are the check's result, and so are not raised as well.
         seen = observe(model, sample, settings.query_batch_size)
         warn_of(seen, sample.labels, model, is_fair=True)
+    if settings.decision:
+        sample = dataclasses.replace(sample, labels=None)
     answers = [max(answer, 0) for answer in seen.predictions]  # An abstention is wrong under any label.
     right = [label == answer for label, answer in zip(sample.labels or answers, seen.predictions, strict=True)]
     facts = facts_of(model).having_seen(varies=seen.varies)
@@ -73,7 +78,9 @@ def checked(
         names=sample.names,
         labels=sample.labels,
         predictions=seen.predictions,
-        conventions=facts.conventions,
+        conventions=dataclasses.replace(facts.conventions, class_names=OUTCOMES)
+        if settings.decision
+        else facts.conventions,
         classes=seen.classes,
         repeats=not seen.varies,
         depends_on_batch=seen.depends_on_batch,

@@ -49,10 +49,11 @@ class ConfiguredModule(RobustnessModule):
         margin: float | None = None,
         mask: str | None = None,
         fooled: str | None = None,
+        weights_key: str | None = None,
     ) -> None:
         """
         Args:
-            source: torchvision:NAME, timm/NAME, a Hugging Face name, a class path, an .onnx or .pt2 file, or a URL.
+            source: torchvision:NAME, timm/NAME, a Hugging Face name, a class path, a model file, or a URL.
             weights: A state dict, a safetensors file or a Lightning checkpoint.
             arguments: Passed to the model's class. For a URL: concurrency, rate and others, as in docs/serving.md.
             mean: The normalisation's mean per channel, where the source does not know it.
@@ -85,6 +86,7 @@ class ConfiguredModule(RobustnessModule):
             margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
             mask: A picture that is white where images may change, or a folder of them named like the images.
             fooled: If not a change of label: labels, embedding:0.8, segmentation, detection, or a function's path.
+            weights_key: Where the file holds several sets of weights, the one to take, such as model_ema.
         """
         classes = [str(name) for name in classes] if isinstance(classes, list) else classes
         given = dict(locals())

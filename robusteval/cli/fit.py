@@ -18,11 +18,13 @@ from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.cli.compare import publish, run_grid
 from robusteval.cli.lightning import Command, run_fit, with_configs_read
 from robusteval.core.answers import Model
+from robusteval.core.facts import facts_of
 from robusteval.data.sets import Selection, note_of
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError, import_extra, import_object
 from robusteval.harness.ranks import together
 from robusteval.models.loading import load_model
+from robusteval.notes import collecting, warn
 from robusteval.report import wording
 from robusteval.report.comparison import Comparison
 from robusteval.report.pages import COMPARISON_PAGES
@@ -57,6 +59,10 @@ def fit_command(arguments: list[str]) -> int:
     weights = together(lambda: trainer.is_global_zero and _export(command.model.model, command.out))
     if trainer.is_global_zero:
         print(f"Checkpoint: {checkpoint}\nWeights: {weights}")
+        model: Any = command.model.model
+        if any(note.code == "normaliser-applied" for note in model.notes):
+            flags = " ".join(f'--model.{name} "{model.spec[name]}"' for name in ("mean", "std"))
+            warn("normaliser-apart", f"The new weights are the bare network's. Test them with {flags}.")
     if command.config.report:
         _report(command, held_out())
     return 0
@@ -106,18 +112,22 @@ def _report(command: Command, images: Selection) -> None:
     attacked = sorted(images.indices[: settings["data"].get("count") or ATTACKED])
     chosen = {"indices": attacked, "count": None, "offset": 0, "only_correct": False, "sample": False}
     after = f"after {command.trainer.global_step} steps"  # A fit that goes on gets new run folders.
+    trained: Any = command.model.model
+    with collecting(silent=True):
+        first = load_model(**trained.spec)
+    fed = {name: trained.spec[name] for name in ("mean", "std", "input_range") if trained.spec.get(name)}
+    models = {"before": {}, after: {"weights": str(command.out / WEIGHTS), "weights_key": None, **fed}}
     grid = {
         "model": settings["model"] | {"reference": "short"} | _in_the_trained_norm(command),
         "data": settings["data"] | chosen,
         "trainer": {key: settings["trainer"][key] for key in _PLACEMENT if key in settings["trainer"]},
-        "models": {"before": {}, after: {"weights": str(command.out / WEIGHTS)}},
+        "models": {after: models[after]} if facts_of(first).untrained else models,  # A new head has no "before".
         "reference": command.model.settings.norm in WHITE_BOX_NORMS and command.model.settings.method is not None,
     }
     if comparison := run_grid(grid, command.out / "config.yaml", {}, command.out / "report", "Before and after"):
-        trained: Any = command.model.model
         loader = DataLoader(images, settings["data"]["batch_size"])
         device = command.trainer.strategy.root_device
-        accuracies = [_accuracy(model.to(device), loader) for model in (load_model(**trained.spec), trained)]
+        accuracies = [_accuracy(model.to(device), loader) for model in (first, trained)]
         comparison.title = _verdict(comparison, accuracies, len(images))
         publish(comparison, command.out / "report")
 
@@ -147,10 +157,10 @@ def _verdict(comparison: Comparison, accuracies: list[float], count: int) -> str
     text = f"Accuracy {accuracies[0]:.1f} → {accuracies[1]:.1f} % on {count:,} held-out images"
     if collapsed := comparison.collapsed_models:
         return f"{text}; the model has collapsed {' and '.join(collapsed)}, so its distances mean nothing"
-    before, after = (
+    medians = [
         min((cell.median for cell in comparison.cells if cell.model == model and cell.minimises), default=math.nan)
         for model in comparison.models
-    )
-    if math.isnan(before) or math.isnan(after):
+    ]
+    if any(map(math.isnan, medians)):
         return text
-    return f"{text}; median {wording.NORM_NAMES[comparison.norm]} {wording.number(before)} → {wording.number(after)}"
+    return f"{text}; median {wording.NORM_NAMES[comparison.norm]} {' → '.join(map(wording.number, medians))}"

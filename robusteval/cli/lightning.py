@@ -27,7 +27,8 @@ from robusteval.core.textfiles import read_yaml
 from robusteval.data.datamodule import ImageData
 from robusteval.errors import InputError, import_object
 from robusteval.harness.ranks import together
-from robusteval.models.weights import load_weights, read_checkpoint
+from robusteval.models.loading import with_weights
+from robusteval.models.weights import read_checkpoint
 from robusteval.report import write_report
 from robusteval.report.pages import RUN_PAGES
 from robusteval.runs.files import json_text, locked
@@ -142,8 +143,7 @@ class Command(LightningCLI):
         if self.config.ckpt_path:  # Only the weights: the attack's settings come from the command, not from training.
             path = Path(self.config.ckpt_path).expanduser()
             classifier: Any = self.model.model
-            load_weights(classifier.network, read_checkpoint(path), path)
-            classifier.spec["weights"] = str(path.resolve())
+            self.model.model = with_weights(classifier, path)
 
     def _default_folder(self) -> str:
         """The same settings give the same folder, so the same command resumes."""

@@ -15,6 +15,8 @@ from torch import nn
 from robusteval.core.answers import Model
 from robusteval.core.conventions import Conventions
 from robusteval.core.decisions import Decision, Labels
+from robusteval.core.estimators import as_callable
+from robusteval.core.heads import head_fault
 from robusteval.core.reach import held_by
 from robusteval.notes import Note
 
@@ -53,6 +55,11 @@ class ModelFacts:
     notes: tuple[Note, ...]
     """What was said while it was loaded."""
 
+    @property
+    def untrained(self) -> str | None:
+        """Why its classes mean nothing, if they do not. Training changes that, so it is looked up anew."""
+        return None if self.conventions.fooled else head_fault(_innermost(self.model))
+
     def having_seen(self, *, varies: bool | None) -> ModelFacts:
         return dataclasses.replace(self, randomised=varies) if self.conventions.randomised is None else self
 
@@ -60,6 +67,7 @@ class ModelFacts:
 def facts_of(model: Any) -> ModelFacts:
     if isinstance(model, ModelFacts):
         return model
+    model = as_callable(model)
     bare, held = _bare(model), held_by(model)
     loaded = [part for part in held if _is_loaded(part) and part is _bare(part)]
     conventions = _own_conventions(bare)
@@ -73,9 +81,6 @@ def facts_of(model: Any) -> ModelFacts:
         )
     if not _is_loaded(bare) and conventions.fooled is None and (decision := _held_decision(held, loaded)):
         conventions = dataclasses.replace(conventions, fooled=decision)
-    innermost = bare
-    while _is_loaded(innermost):
-        innermost = _bare(innermost.network)
     first_steps = (part for part in (bare, *held) if not _is_loaded(part) and hasattr(part, "rounds_input"))
     return ModelFacts(
         model=model,
@@ -83,7 +88,7 @@ def facts_of(model: Any) -> ModelFacts:
         reads_answers=_is_loaded(bare),
         held=held,
         service=next((part for part in held if isinstance(part, Remote)), None),
-        bears_threads=isinstance(innermost, Remote),
+        bears_threads=isinstance(_innermost(model), Remote),
         front_end=next((part.front_end for part in loaded if part.front_end is not None), None),
         rounds_input=bool(getattr(next(first_steps, None), "rounds_input", False)),
         randomised=conventions.randomised,
@@ -111,6 +116,10 @@ def _has_several_labels(part: object) -> bool:
 
 def _is_loaded(part: object) -> bool:
     return bool(getattr(part, "reads_answers", False))
+
+
+def _innermost(model: Any) -> Any:
+    return _innermost(bare.network) if _is_loaded(bare := _bare(model)) else bare
 
 
 def _bare(model: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -25,6 +26,19 @@ def checked_classes(values: Any, count: int, what: str) -> list[int]:
     if count and classes.long().min() < 0:
         raise InputError(f"The {what} include {int(classes.min())}; they are counted from 0.")
     return classes.long().tolist()
+
+
+def numbered(labels: Any, names: Sequence[str] | None) -> Any:
+    """Labels that are no indices but names of classes, such as "cat" or an estimator's -1, as indices."""
+    values = labels.tolist() if hasattr(labels, "tolist") and names else labels
+    if not (names and isinstance(values, (list, tuple))):
+        return labels
+    places = {str(name): place for place, name in reversed(list(enumerate(names)))}
+    words = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    are_texts = all(isinstance(value, str) for value in values)
+    # With the classes -1, 0 and 1, a label 1 could be either.
+    is_clear = are_texts or all(place == int(name) for name, place in places.items() if name.isdecimal())
+    return [places[word] for word in words] if words and is_clear and set(words) <= places.keys() else labels
 
 
 def _rows_remedy(rows: Tensor) -> str:

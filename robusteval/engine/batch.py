@@ -13,7 +13,7 @@ from robusteval.core.answers import Model
 from robusteval.core.batch import Batch, checked_batch
 from robusteval.core.decisions import OwnDecision
 from robusteval.core.facts import ModelFacts, facts_of
-from robusteval.core.labels import check_in_range
+from robusteval.core.labels import check_in_range, numbered
 from robusteval.core.pixels import LEVELS, ROUNDING_SLACK, is_eight_bit, is_large, round_to_levels, to_levels
 from robusteval.engine.judge import Judge
 from robusteval.engine.oracle import Oracle
@@ -74,10 +74,11 @@ def whole_test(
     """A call whose one batch is the whole test: `given` is the rest of that batch, and `chosen` its settings."""
     with collecting() as notes:
         facts = facts_of(model)
-        batch = checked_batch(
-            images, None if facts.conventions.fooled else labels, targets=listed_targets(targets), **given
-        )
+        labels = None if facts.conventions.fooled else numbered(labels, facts.conventions.class_names)
+        batch = checked_batch(images, labels, targets=listed_targets(targets), **given)
         result = search(facts, batch, checked_settings(**chosen, targets=target_setting(targets)).suited_to(facts))
+        if result.queries.any() and facts.untrained:
+            warn("no-trained-head", facts.untrained)
         check_some_unchanged(facts, result.predictions.tolist())
         warn_if_near_chance(int(result.predictions.eq(result.labels).sum()), len(result.labels), result.classes)
     return dataclasses.replace(result, notes=(*facts.notes, *notes))

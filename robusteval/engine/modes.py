@@ -96,6 +96,9 @@ def full_precision(device: torch.device) -> Iterator[None]:
     )
     new = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn, backends.mkldnn.matmul)
     with contextlib.ExitStack() as undo:
+        # It would time every kernel again for each new batch size, and an attack has many.
+        undo.callback(setattr, backends.cudnn, "benchmark", backends.cudnn.benchmark)
+        backends.cudnn.benchmark = False
         for switch in new:
             undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
         for read, write, exact in old:

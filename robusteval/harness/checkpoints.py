@@ -13,10 +13,12 @@ from typing import Any
 from torch import nn
 
 from robusteval.core.decisions import is_ready_made
+from robusteval.core.facts import conventions_of
 from robusteval.core.masks import as_mask
 from robusteval.errors import InputError, import_object
+from robusteval.models.contents import Contents
 from robusteval.models.loading import load_model
-from robusteval.notes import warn
+from robusteval.notes import collecting, warn
 from robusteval.settings import Settings
 
 KEY = "robusteval"
@@ -90,8 +92,12 @@ def _saved_model(spec: Mapping[str, Any] | None, path: Any) -> nn.Module:
         raise InputError("The checkpoint names a URL, which is never called unasked. Give `model=`.")
     # The first weights file may hold the class's arguments. The checkpoint's own weights are loaded afterwards.
     first = spec.get("weights")
-    model = load_model(**{**spec, "weights": first if first and Path(first).is_file() else path})
-    model.spec = {**spec, "weights": str(Path(path).resolve())}
+    own = {**spec, "weights": path, "weights_key": None}
+    model = load_model(**(spec if first and Path(first).is_file() else own))
+    model.spec = {
+        **{name: value for name, value in spec.items() if name != "weights_key"},
+        "weights": str(Path(path).resolve()),
+    }
     return model
 
 
@@ -111,6 +117,7 @@ def fit_weights(module: Any, checkpoint: dict[str, Any]) -> None:
     """Rename the weights of a checkpoint that the wrapped model wrote, or a module that held it under any name."""
     wanted, saved = list(module.state_dict()), checkpoint["state_dict"]
     if set(wanted) == set(saved) or (KEY in checkpoint and not module.strict_loading):
+        _name_the_rest(module, checkpoint, wanted)
         return
     for name, part in module.named_modules():
         ours = f"{name}."
@@ -131,6 +138,7 @@ def fit_weights(module: Any, checkpoint: dict[str, Any]) -> None:
         if fitting:
             if fitting == [""] and hasattr(part, "on_load_checkpoint"):
                 part.on_load_checkpoint(checkpoint)
+            _name_the_rest(module, checkpoint, [fitting[0] + key for key in keys])
             checkpoint["state_dict"] = {ours + key: checkpoint["state_dict"][fitting[0] + key] for key in keys}
             return
     if module.strict_loading:
@@ -138,3 +146,21 @@ def fit_weights(module: Any, checkpoint: dict[str, Any]) -> None:
             f"The checkpoint's weights ({list(saved)[:2]}, …) are not those of this model ({wanted[:2]}, …). "
             "Give the module that was trained, not a function around it; or load it yourself, and omit `ckpt_path`."
         )
+
+
+def _name_the_rest(module: Any, checkpoint: dict[str, Any], used: list[str]) -> None:
+    """Of someone else's checkpoint. Lightning only fills in weights, so a normaliser in it cannot be applied here."""
+    if KEY in checkpoint:
+        return
+    contents = Contents("The checkpoint", checkpoint)
+    contents.use(*(("state_dict", key) for key in used), ("hyper_parameters",))
+    conventions = conventions_of(module.model)
+    for found in contents.normalisers():
+        if found.places[0][0] == "state_dict" and not found.is_that_of(conventions):
+            raise InputError(
+                f"The checkpoint normalises its images with {found}, and this model does not. "
+                "Give it as load_model(model, weights=path), which applies them, and omit `ckpt_path`."
+            )
+    with collecting() as notes:
+        contents.name_the_rest(conventions)
+    module.notes += [note for note in notes if note.level == "warning"]

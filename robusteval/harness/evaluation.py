@@ -19,6 +19,7 @@ from robusteval.engine.probing import Behaviour
 from robusteval.engine.replay import Journal
 from robusteval.engine.result import AttackResult
 from robusteval.engine.scheduler import Progress
+from robusteval.errors import InputError
 from robusteval.harness.batches import read_batch
 from robusteval.harness.masks import Masks, check_one_each
 from robusteval.harness.opening import opening_check
@@ -75,6 +76,8 @@ class Evaluation:
 
     def prepare(self, masks: Masks | None) -> None:
         """A missing mask or guide is an error before any work."""
+        if fault := self.facts.untrained:
+            raise InputError(fault)
         self._masks, dataset = masks, getattr(self.plan.loader, "dataset", None)
         check_one_each(self.plan.feed, masks.count if masks else None, "masks")
         if isinstance(self.settings.targets, list):

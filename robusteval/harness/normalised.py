@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from robusteval.core.conventions import Conventions
+from robusteval.core.labels import numbered
 from robusteval.core.pixels import is_eight_bit
 from robusteval.core.statistics import Numbers, unnormalised
 from robusteval.errors import InputError
@@ -21,11 +24,19 @@ Statistics = tuple[Numbers, Numbers]
 
 def undoing(feed: Feed, declared: Statistics | None, model: Conventions) -> Feed:
     """`declared` are the loader's statistics. Without them, the model's own are undone if they clearly were applied."""
-    feed = feed if model.fooled is None else dataclasses.replace(feed, fields=unchanged)
+    if model.fooled is not None:
+        feed = dataclasses.replace(feed, fields=unchanged)
+    elif model.class_names:
+        feed = dataclasses.replace(feed, fields=functools.partial(_numbered, feed.fields, model.class_names))
     if declared is None and (model.mean is None or model.std is None):
         return feed
     statistics = declared or (tuple(model.mean or ()), tuple(model.std or ()))
     return dataclasses.replace(feed, fields=_Undoing(feed, statistics, is_declared=declared is not None))
+
+
+def _numbered(read: Callable[[Any], Fields], names: Sequence[str], batch: Any) -> Fields:
+    fields = read(batch)
+    return dataclasses.replace(fields, labels=numbered(fields.labels, names))
 
 
 class _Undoing:

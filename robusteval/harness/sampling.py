@@ -13,6 +13,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, StackDataset,
 
 from robusteval.core.answers import Model
 from robusteval.core.batch import checked_batch
+from robusteval.core.facts import conventions_of
+from robusteval.core.labels import numbered
 from robusteval.data.selection import in_turns, select_images
 from robusteval.data.sets import ImageSet
 from robusteval.data.sources import load_images
@@ -29,10 +31,11 @@ def loader_across_classes(
     model: Model, images: Any, labels: Any, count: int | None, batch_size: int, seed: int, **columns: Any
 ) -> Any:
     """It keeps the whole data set, so that indices, masks and the pool mean what they would without the sample."""
+    conventions = conventions_of(model)
     if isinstance(images, (str, os.PathLike)) or type(images).__module__.startswith("datasets."):
         images, labels = load_images(images, model, labels=labels), None
     elif not isinstance(images, (Dataset, DataLoader)):
-        images, labels = _as_dataset(images, labels, **columns), None
+        images, labels = _as_dataset(images, numbered(labels, conventions.class_names), **columns), None
         columns = {}
     if labels is not None or any(column is not None for column in columns.values()):
         raise InputError("A data set or a loader brings its own labels, indices and names. Leave those arguments out.")
@@ -44,7 +47,8 @@ def loader_across_classes(
     positions = sorted({int(position) for batch in loader.batch_sampler for position in batch})
     if count is not None and count < len(positions):
         order = np.random.default_rng(seed).permutation(positions).tolist()
-        chosen = sorted(in_turns(*_labelled(loader, order, count))[:count])
+        labelled = (order, None) if conventions.fooled else _labelled(loader, order, count)
+        chosen = sorted(in_turns(*labelled)[:count])
         inform("sampled", f"The images are {count} of {len(positions):,}, with the classes taking turns. See `count`.")
         positions = chosen
     size = loader.batch_size or batch_size

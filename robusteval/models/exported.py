@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import hashlib
 import mmap
 import os
@@ -19,7 +20,8 @@ from robusteval.core.conventions import Conventions
 from robusteval.core.outputs import OrderedOutputs
 from robusteval.core.reach import check_exported_for_testing
 from robusteval.errors import InputError, import_extra
-from robusteval.notes import warn
+from robusteval.models.contents import Contents
+from robusteval.notes import inform, warn
 
 _ONNX_TYPES = {
     "tensor(float)": np.float32,
@@ -30,10 +32,13 @@ _ONNX_TYPES = {
 _CPU_PROVIDER = "CPUExecutionProvider"
 # Protocol buffers' bytes for the entry that names a tensor's file: the key "location", then the name's length.
 _EXTERNAL_FILE = re.compile(rb"\x0a\x08location\x12([\x00-\x7f]|[\x80-\xff][\x00-\x7f])")
+_NO_MEMORY = re.compile(
+    "failed to allocate|out of memory|bad.alloc|alloc_failed|smaller than requested bytes", re.IGNORECASE
+)
 _FORCE_SAFE_LOAD = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
 
 
-def _in_batches(forward: Callable[[Tensor], Any], images: Tensor, least: int, most: int | None) -> Any:
+def in_batches(forward: Callable[[Tensor], Any], images: Tensor, least: int, most: int | None) -> Any:
     """Feed a graph that accepts only some batch sizes. Padding repeats a row, and its answers are dropped."""
     if least <= len(images) <= (most or len(images)):
         return forward(images)
@@ -81,20 +86,41 @@ def _external_files(path: Path) -> list[Path]:
 def providers_for(device: torch.device, available: Sequence[str]) -> list[Any]:
     """ONNX Runtime's providers for images on `device`, without TF32."""
     if device.type == "cuda" and "CUDAExecutionProvider" in available:
-        return [("CUDAExecutionProvider", {"device_id": device.index or 0, "use_tf32": 0}), _CPU_PROVIDER]
+        # By default it times every convolution kernel for each new batch size, and an attack has many.
+        options = {"device_id": device.index or 0, "use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
+        return [("CUDAExecutionProvider", options), _CPU_PROVIDER]
     return [_CPU_PROVIDER]
 
 
-class OnnxNetwork(nn.Module):
-    """Takes images as the graph does, in any batch size, and returns all of its outputs."""
+class FileNetwork(nn.Module):
+    """A graph together with its weights."""
+
+    conventions: Conventions
+    _shape: list[int | None]
 
     def __init__(self, path: Path) -> None:
         super().__init__()
-        files = _model_files(path)
-        self._path, self.file_digest = path.resolve(), _digest(files)
+        self._path, self.file_digest = path.resolve(), _digest(_model_files(path))
+
+    def name_the_rest(self, conventions: Conventions) -> None:
+        """Tell the user of what the file holds beside its graph."""
+
+    def _check_size(self, images: Tensor) -> None:
+        if any(size not in (None, given) for size, given in zip(self._shape, images.shape[1:], strict=True)):
+            raise InputError(
+                f"{self._path.name} takes images of shape {tuple(self._shape)}, not {tuple(images.shape[1:])}. "
+                "Give images of its size, and check `input_shape` and `layout`."
+            )
+
+
+class OnnxNetwork(FileNetwork):
+    """Takes images as the graph does, in any batch size, and returns all of its outputs."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
         self._sessions: dict[torch.device, Any] = {}
         session = self._session(torch.device("cpu"))
-        external = [file for file in _external_files(path) if file not in files]
+        external = [file for file in _external_files(path) if file not in _model_files(path)]
         self.data_digest = _digest(external) if external else ""
         inputs, self._outputs = session.get_inputs(), [entry.name for entry in session.get_outputs()]
         if len(inputs) != 1 or len(inputs[0].shape) != 4 or inputs[0].type not in _ONNX_TYPES:
@@ -102,7 +128,7 @@ class OnnxNetwork(nn.Module):
             raise InputError(f"{path} takes {found}; export it with one 4-D float or uint8 image input.")
         self._input, self._dtype = inputs[0].name, _ONNX_TYPES[inputs[0].type]
         self._batch, *self._shape = (size if isinstance(size, int) and size > 0 else None for size in inputs[0].shape)
-        self.conventions = _declared(self._shape, takes_bytes=self._dtype is np.uint8)
+        self.conventions = declared(self._shape, takes_bytes=self._dtype is np.uint8)
 
     def _session(self, device: torch.device) -> Any:
         if device in self._sessions:
@@ -125,16 +151,18 @@ class OnnxNetwork(nn.Module):
         self._sessions = {device: session}  # One at a time, as each holds all the weights.
         return session
 
+    def name_the_rest(self, conventions: Conventions) -> None:
+        metadata = self._session(torch.device("cpu")).get_modelmeta().custom_metadata_map
+        Contents(self._path.name, {name: _parsed(text) for name, text in metadata.items()}).name_the_rest(conventions)
+        if self._dtype is np.float16:
+            inform("half-precision", f"{self._path.name} runs in float16.")
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_sessions": {}}
 
     def forward(self, images: Tensor) -> Any:
-        if any(size not in (None, given) for size, given in zip(self._shape, images.shape[1:], strict=True)):
-            raise InputError(
-                f"{self._path.name} takes images of shape {tuple(self._shape)}, not {tuple(images.shape[1:])}. "
-                "Give images of its size, and check `input_shape` and `layout`."
-            )
-        outputs = _in_batches(self._run, images, self._batch or 1, self._batch)
+        self._check_size(images)
+        outputs = in_batches(self._run, images, self._batch or 1, self._batch)
         tensors = [
             torch.from_numpy(part) if isinstance(part, np.ndarray) and part.dtype.kind in "biuf" else part
             for part in outputs
@@ -144,10 +172,23 @@ class OnnxNetwork(nn.Module):
     def _run(self, images: Tensor) -> Any:
         values = images.round().clamp(0, 255) if self._dtype is np.uint8 else images
         array = np.ascontiguousarray(values.cpu().numpy(), self._dtype)
-        return self._session(images.device).run(None, {self._input: array})
+        try:
+            return self._session(images.device).run(None, {self._input: array})
+        except Exception as error:  # None of them is a RuntimeError, on which the engine would halve the batch.
+            if _NO_MEMORY.search(str(error)):
+                raise torch.OutOfMemoryError(f"ONNX Runtime is out of memory: {error}") from error
+            raise
 
 
-def _declared(shape: Sequence[int | None], *, takes_bytes: bool) -> Conventions:
+def _parsed(text: str) -> Any:
+    """Exporters write lists and dicts as Python prints them."""
+    try:
+        return ast.literal_eval(text) if len(text) < 2**20 else text
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        return text
+
+
+def declared(shape: Sequence[int | None], *, takes_bytes: bool) -> Conventions:
     """What an input's shape and type give away."""
     last = shape[2] in (1, 3) and shape[0] not in (1, 3)
     sizes: Any = (shape[2], *shape[:2]) if last else shape
@@ -158,12 +199,11 @@ def _declared(shape: Sequence[int | None], *, takes_bytes: bool) -> Conventions:
     )
 
 
-class ExportedNetwork(nn.Module):
+class ExportedNetwork(FileNetwork):
     """A `torch.export` program. It moves from device to device, and keeps its own type."""
 
     def __init__(self, path: Path) -> None:
-        super().__init__()
-        self.file_digest = _digest(_model_files(path))
+        super().__init__(path)
         program = _load_program(path)
         check_exported_for_testing(program.graph_module, str(path))
         names = program.graph_signature.user_inputs
@@ -178,8 +218,12 @@ class ExportedNetwork(nn.Module):
             self._least, self._most = max(1, int(bounds.lower)), int(bounds.upper) if bounds.upper < 2**31 else None
         self._device, self._dtype = inputs[0].device, inputs[0].dtype
         sizes = [size if isinstance(size, int) else None for size in shape]
-        self.conventions = _declared(sizes, takes_bytes=self._dtype == torch.uint8)
+        self.conventions = declared(sizes, takes_bytes=self._dtype == torch.uint8)
         self.graph = program.module()
+
+    def name_the_rest(self, conventions: Conventions) -> None:
+        if self._dtype in (torch.float16, torch.bfloat16):
+            inform("half-precision", f"{self._path.name} runs in {self._dtype}.")
 
     def train(self, mode: bool = True) -> ExportedNetwork:
         """An exported graph has its mode built in, and raises if asked to switch."""
@@ -206,7 +250,7 @@ class ExportedNetwork(nn.Module):
 
     def forward(self, images: Tensor) -> Any:
         images = images.round().clamp(0, 255) if self._dtype == torch.uint8 else images
-        return _in_batches(self.graph, images.to(self._device, self._dtype), self._least, self._most)
+        return in_batches(self.graph, images.to(self._device, self._dtype), self._least, self._most)
 
 
 def _load_program(path: Path) -> Any:

@@ -1,22 +1,26 @@
-"""Named models from torchvision, timm and Hugging Face, each with its own preprocessing."""
+"""Named models from torchvision and timm, each with its own preprocessing."""
 
 from __future__ import annotations
 
 import functools
 import statistics
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
-from PIL import Image
-from torch import Tensor, nn
+from torch import nn
 
 from robusteval.core.conventions import Conventions
+from robusteval.core.heads import head_names, mark_new_head
 from robusteval.errors import InputError, choices, import_extra
 from robusteval.models import imagenet
+from robusteval.models.hugging_face import HeadlessError as HeadlessError
+from robusteval.models.hugging_face import download_error
+from robusteval.models.hugging_face import from_hugging_face as from_hugging_face
 from robusteval.models.library_pixels import checked_against
+from robusteval.models.weights import SavedWeights
 
 Loaded = tuple[nn.Module, Conventions]
-_PIL_FILTERS = {0: "nearest", 1: "lanczos", 2: "bilinear", 3: "bicubic"}
 
 
 def torchvision_names() -> list[str]:
@@ -37,13 +41,19 @@ def from_torchvision(name: str, arguments: dict[str, Any], saved_keys: Collectio
     if version not in versions.__members__:
         raise InputError(f"{name} has no weights '{version}'. {choices(str(version), versions.__members__)}")
     weights = versions[version]
-    if saved_keys is not None:
-        arguments = _as_with_weights(name, weights, saved_keys) | arguments
-    try:
-        network = torchvision.models.get_model(name, weights=weights if saved_keys is None else None, **arguments)
-    except OSError as error:
-        raise _download_error(name, error) from error
     recipe, names = weights.transforms(), weights.meta["categories"]
+    build, classes = functools.partial(torchvision.models.get_model, name), arguments.get("num_classes", len(names))
+    try:
+        if saved_keys is not None:
+            network = build(weights=None, **_as_with_weights(name, weights, saved_keys) | arguments)
+        elif classes == len(names):
+            network = build(weights=weights, **arguments)
+        else:  # torchvision itself gives no new head.
+            state = build(weights=weights, **arguments | {"num_classes": len(names)}).state_dict()
+            network = build(weights=None, **_as_with_weights(name, weights, state) | arguments)
+            SavedWeights(state, Path(f"{name}'s weights")).load_into(network, classes)
+    except OSError as error:
+        raise download_error(name, error) from error
     side = recipe.crop_size[0]
     return network, Conventions(
         recipe.mean,
@@ -51,7 +61,7 @@ def from_torchvision(name: str, arguments: dict[str, Any], saved_keys: Collectio
         (3, side, side),
         recipe.resize_size[0],
         interpolation=recipe.interpolation.value,
-        class_names=names if arguments.get("num_classes", len(names)) == len(names) else None,
+        class_names=names if classes == len(names) else None,
     )
 
 
@@ -68,7 +78,10 @@ def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Load
     try:
         network = timm.create_model(name, pretrained=pretrained, **arguments)
     except (OSError, RuntimeError, ValueError) as error:
-        raise _download_error(name, error) from error
+        raise download_error(name, error) from error
+    is_new = network.num_classes != network.pretrained_cfg.get("num_classes") and "checkpoint_path" not in arguments
+    if pretrained and is_new:
+        mark_new_head(network, head_names(network, network.num_classes))
     recipe = timm.data.resolve_model_data_config(network)
     channels, size = arguments.get("in_chans", recipe["input_size"][0]), arguments.get("img_size")
     shape = (channels, *((size, size) if isinstance(size, int) else size or recipe["input_size"][1:]))
@@ -90,69 +103,3 @@ def from_timm(name: str, arguments: dict[str, Any], *, pretrained: bool) -> Load
     if channels not in (1, 3):  # No picture file has these; they come as arrays.
         return network, declared
     return network, checked_against(timm.data.create_transform(**recipe | {"input_size": shape}), declared, name)
-
-
-class HeadlessError(InputError):
-    """A Hugging Face model that is no trained classifier."""
-
-
-def from_hugging_face(name: str, arguments: dict[str, Any], *, headless: bool = False) -> Loaded:
-    transformers = import_extra("transformers", "huggingface")
-    safe = {"trust_remote_code": False}
-    kind = transformers.AutoModel if headless else transformers.AutoModelForImageClassification
-    try:
-        config = transformers.AutoConfig.from_pretrained(name, **safe)
-        if not headless and _has_no_head(config, transformers):
-            raise HeadlessError(
-                f"'{name}' is a {config.model_type} model without a trained classifier. Choose another."
-            )
-        network, report = kind.from_pretrained(name, **(arguments | safe), weights_only=True, output_loading_info=True)
-        processor = transformers.AutoImageProcessor.from_pretrained(name, **safe)
-    except HeadlessError:
-        raise
-    except (OSError, ValueError) as error:
-        raise _download_error(name, error) from error
-    missing = [key for key in report["missing_keys"] if not key.endswith("num_batches_tracked")]
-    if missing := [key for key in missing if not (headless and key.startswith("pooler."))]:
-        raise HeadlessError(f"'{name}' has no trained weights for {sorted(missing)[:3]}. Choose an image classifier.")
-    declared = _declared_by(processor, network.config)
-    return network, checked_against(functools.partial(_processed, processor), declared, name)
-
-
-def _has_no_head(config: Any, transformers: Any) -> bool:
-    body = getattr(transformers.MODEL_MAPPING.get(type(config), None), "__name__", None)
-    return type(config) not in transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING or config.architectures == [body]
-
-
-def _declared_by(processor: Any, config: Any) -> Conventions:
-    """The usual reading of a processor's settings. Many processors read them otherwise, so it is checked."""
-    size, resize = dict(getattr(processor, "size", None) or {}), None
-    if getattr(processor, "do_center_crop", False) and getattr(processor, "crop_size", None):
-        size, resize = dict(processor.crop_size), size.get("shortest_edge") or size.get("height")
-    elif edge := size.get("shortest_edge"):
-        # ConvNeXt's processor, which ResNets use too, crops small inputs and squeezes large ones.
-        share = getattr(processor, "crop_pct", None)
-        size, resize = {"height": edge, "width": edge}, None if share and edge >= 384 else int(edge / (share or 1))
-    normalises = getattr(processor, "do_normalize", False)
-    names = [label for _, label in sorted(config.id2label.items())]
-    return Conventions(
-        getattr(processor, "image_mean", None) if normalises else None,
-        getattr(processor, "image_std", None) if normalises else None,
-        (getattr(config, "num_channels", 3), size.get("height") or 224, size.get("width") or 224),
-        resize,
-        crop=resize is not None,
-        interpolation=_PIL_FILTERS.get(int(getattr(processor, "resample", None) or 0), "bilinear"),
-        class_names=names if len(names) > 1 else None,
-    )
-
-
-def _processed(processor: Any, picture: Image.Image) -> Tensor:
-    pixels: Tensor = processor(picture, return_tensors="pt")["pixel_values"]
-    return pixels[0].float()
-
-
-def _download_error(name: str, error: Exception) -> InputError:
-    cause = (str(error).splitlines() or [type(error).__name__])[0]
-    return InputError(
-        f"Cannot load the model '{name}': {cause}\nCheck the name and the network, or give a weights file."
-    )

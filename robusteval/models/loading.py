@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +13,24 @@ from torch import nn
 from robusteval.core.answers import Model
 from robusteval.core.checks import check_count
 from robusteval.core.conventions import Conventions
-from robusteval.core.decisions import ONE_LABEL
+from robusteval.core.decisions import ONE_LABEL, as_decision
+from robusteval.core.estimators import as_callable
 from robusteval.core.facts import conventions_of, facts_of
-from robusteval.errors import InputError, import_object
-from robusteval.models import hubs
+from robusteval.core.heads import head_fault
+from robusteval.errors import InputError
 from robusteval.models.class_names import ClassSource, read_classes
 from robusteval.models.classifier import Backbone, Classifier
-from robusteval.models.exported import ExportedNetwork, OnnxNetwork
+from robusteval.models.exported import FileNetwork
 from robusteval.models.front_end import FrontEnd
-from robusteval.models.networks import SmallNet
+from robusteval.models.hugging_face import HeadlessError, from_hugging_face
 from robusteval.models.remote.network import ServedNetwork
 from robusteval.models.remote.options import is_url, storable
-from robusteval.models.weights import load_weights, read_checkpoint, refuse_torchscript, saved_head_size, saved_tensors
-from robusteval.notes import collecting
+from robusteval.models.sources import Source
+from robusteval.models.unpickling import read_checkpoint
+from robusteval.models.weights import SavedWeights
+from robusteval.notes import collecting, inform, tell, warn
 
 DEMO_WEIGHTS = Path(__file__).parent.parent / "demo" / "network.safetensors"
-_EXPORTED = {".onnx": OnnxNetwork, ".pt2": ExportedNetwork}
-_WEIGHT_FILES = (".pt", ".pth", ".ckpt", ".safetensors", ".bin")
 _CONVENTIONS = frozenset(field.name for field in dataclasses.fields(Conventions))
 
 
@@ -54,12 +54,13 @@ def load_model(
     randomised: bool | None = None,
     front_end: Mapping[str, int] | None = None,
     fooled: str | Callable[[Any, Any], Any] | None = None,
+    weights_key: str | None = None,
 ) -> Classifier:
     """Load a classifier that takes RGB images in [0, 1], in eval mode. docs/models.md has an example of each source.
 
     Args:
-        source: `torchvision:NAME`, `timm/NAME`, a Hugging Face name or folder, a class path, an `.onnx` or `.pt2`
-            file, a service's URL, `demo`, or a callable.
+        source: `torchvision:NAME`, `timm/NAME`, a Hugging Face name or folder, a class path, an `.onnx`, `.pt2` or
+            `.tflite` file, a service's URL, `demo`, a callable, or a scikit-learn classifier.
         weights: A state dict, a safetensors file or a Lightning checkpoint.
         arguments: Passed to the class or to the library that builds the network. For a URL, see docs/serving.md.
         mean: The normalisation's mean, in the network's range and channel order. Like all arguments below, it
@@ -79,70 +80,107 @@ def load_model(
         front_end: Steps before the model, such as {"jpeg": 75}: `resize`, `bits` and `jpeg`, in that order.
         fooled: What counts as fooled, if not a change of label: "labels", "embedding", "segmentation", "detection",
             or a function from (the outputs for some rows, the output for their original) to one boolean a row.
+        weights_key: Where the file holds several sets of weights, the one to take, such as "model_ema".
     """
     given = {name: value for name, value in locals().items() if name in _CONVENTIONS and value is not None}
+    source, weights = as_callable(source), DEMO_WEIGHTS if source == "demo" and weights is None else weights
+    if weights is None and weights_key is not None:
+        raise InputError("`weights_key` chooses among the weights in a file. Give that file as `weights`.")
+    path = None if weights is None else Path(weights).expanduser()
     with collecting() as notes:
-        model = _loaded(source, weights, arguments, classes, front_end, given)
+        saved = None if path is None else SavedWeights(read_checkpoint(path), path, weights_key)
+        model = _loaded(source, saved, arguments, classes, front_end, given)
     model.notes = tuple(dict.fromkeys([*facts_of(source).notes, *notes]))
     return model
 
 
 def _loaded(
     source: Any,
-    weights: str | os.PathLike[str] | None,
+    saved: SavedWeights | None,
     arguments: dict[str, Any] | None,
     classes: ClassSource,
     front_end: Mapping[str, int] | None,
     given: dict[str, Any],
 ) -> Classifier:
-    weights = DEMO_WEIGHTS if source == "demo" and weights is None else weights
-    checkpoint = None if weights is None else read_checkpoint(Path(weights).expanduser())
-    names, ids = read_classes(classes)
+    (names, ids), head = read_classes(classes), None
     if callable(source):
         network, known = source, conventions_of(source)
     elif is_url(source):
         network = ServedNetwork(source := str(source), arguments or {}, names, ids)
         known = network.conventions
+    elif isinstance(source, (str, os.PathLike)):
+        named = Source(source := os.path.expanduser(source), saved, as_decision(given.get("fooled")))
+        network, known, built_with = named.built(arguments or {})
+        arguments, head = built_with or arguments, named.classes
     else:
-        source = os.path.expanduser(source)
-        network, known = _build(source, arguments or {}, checkpoint)
-        if checkpoint and isinstance(network, nn.Module) and "num_classes" not in (arguments or {}):
-            size = saved_head_size(network, checkpoint, Path(str(weights)))
-            if size and (source.startswith(("timm/", "timm:", "hf:timm/", "torchvision:")) or source.isidentifier()):
-                arguments = (arguments or {}) | {"num_classes": size}
-                network, known = _build(source, arguments, checkpoint)
+        raise InputError(f"The model is a {type(source).__name__}; give a name, a file, a callable or an estimator.")
     front = FrontEnd(front_end) if front_end else network.front_end if type(network) is Classifier else None
     network, known = _unwrapped(network, known)
-    if weights is not None and checkpoint is not None:
-        if not isinstance(network, nn.Module) or isinstance(network, (*_EXPORTED.values(), ServedNetwork)):
+    if saved is not None:
+        if not isinstance(network, nn.Module) or isinstance(network, (FileNetwork, ServedNetwork)):
             raise InputError("This model cannot take a weights file; leave `weights` out.")
-        load_weights(network, checkpoint, Path(weights))
+        saved.load_into(network, head)
+        if saved.normaliser and not given.keys() & {"mean", "std", "input_range"}:
+            given = saved.normaliser.arguments | given
     conventions = _overridden(known, given | ({"class_names": names, "class_ids": ids} if names else {}))
+    if saved is not None:
+        saved.name_the_rest(conventions)
     if callable(source):
         return Classifier(network, conventions, None, front)  # The caller's own object keeps its mode.
+    _remark_on(network, conventions)
     spec = {
         "source": str(Path(source).resolve()) if source != "demo" and os.path.exists(source) else source,
-        "weights": None if weights in (None, DEMO_WEIGHTS) else str(Path(str(weights)).expanduser().resolve()),
+        "weights": None if saved is None or saved.origin == DEMO_WEIGHTS else str(saved.origin.resolve()),
         "arguments": storable(arguments) if is_url(source) else arguments,
         "classes": "imagenet" if isinstance(classes, str) and classes == "imagenet" else names or None,
         **dict.fromkeys(("mean", "std", "input_shape", "resize")),
+        **_as_arguments(conventions, given),
+        **({"weights_key": saved.key} if saved and saved.key else {}),
+        **({"front_end": front.steps} if front else {}),
     }
-    for name in given:
-        spec[name] = list(value) if isinstance(value := getattr(conventions, name), tuple) else value
-    if "fooled" in given and conventions.fooled:
-        spec.pop("threshold", None)
-    if "fooled" in given:
-        spec["fooled"] = conventions.fooled.argument if conventions.fooled else ONE_LABEL
-    return Classifier(network, conventions, spec | ({"front_end": front.steps} if front else {}), front).eval()
+    return Classifier(network, conventions, spec, front).eval()
+
+
+def _as_arguments(conventions: Conventions, names: Iterable[str]) -> dict[str, Any]:
+    plain = {name: list(value) if isinstance(value := getattr(conventions, name), tuple) else value for name in names}
+    if "fooled" in plain:
+        plain["fooled"] = conventions.fooled.argument if conventions.fooled else ONE_LABEL
+    return plain
+
+
+def _remark_on(network: Any, conventions: Conventions) -> None:
+    if isinstance(network, FileNetwork):
+        network.name_the_rest(conventions)
+    elif isinstance(network, nn.Module):
+        if halves := {str(part.dtype) for part in network.parameters() if part.element_size() == 2}:
+            warn(
+                "half-precision",
+                f"The model runs in {min(halves)}, as it was saved, which is too coarse to show small changes. If it "
+                "is deployed in float32, test it so: for Hugging Face, arguments={'dtype': 'float32'}.",
+            )
+        if conventions.fooled is None and head_fault(network):
+            inform("new-head", "As it was loaded, the model has no trained head.")
+
+
+def with_weights(model: Classifier, weights: Path) -> Classifier:
+    """The same model, named as before, with the weights of another file."""
+    spec = model.spec or {}
+    given = {name: spec.get(name) for name in ("mean", "std", "input_range", "weights_key")}
+    loaded = load_model(model, weights, **given).train(model.training)
+    loaded.notes = tuple(note for note in loaded.notes if note.code != "new-head")
+    loaded.spec = spec | {"weights": str(weights.resolve())}
+    return loaded
 
 
 def load_backbone(source: Any, weights: Any = None, **arguments: Any) -> Backbone:
     """As `load_model`, for a network that needs no head. It takes [0, 1] and passes gradients."""
     try:
-        model = load_model(source, weights, **arguments)
-    except hubs.HeadlessError:
+        with collecting(silent=True) as notes:
+            model = load_model(source, weights, **arguments)
+        tell(*(note for note in notes if note.code not in ("new-head", "half-precision", "contents-unused")))
+    except HeadlessError:
         name = os.path.expanduser(source).removeprefix("hf:")
-        body = Classifier(*hubs.from_hugging_face(name, arguments.get("arguments") or {}, headless=True))
+        body = Classifier(*from_hugging_face(name, arguments.get("arguments") or {}, headless=True))
         model = load_model(body, weights, **arguments).eval()
     backbone = Backbone(model.network, model.conventions, model.spec)
     backbone.training = model.training
@@ -183,63 +221,3 @@ def _overridden(known: Conventions, given: dict[str, Any]) -> Conventions:
     if "input_range" in given:
         outdated |= {"mean": None, "std": None}
     return dataclasses.replace(known, **outdated | given)
-
-
-def _build(source: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any] | None) -> tuple[Model, Conventions]:
-    suffix, pretrained = Path(source).suffix.lower(), checkpoint is None
-    library, _, name = source.partition(":")
-    if source == "demo":
-        network: Model = SmallNet(width=16)
-    elif suffix in _EXPORTED:
-        network = _EXPORTED[suffix](Path(source))
-    elif suffix in _WEIGHT_FILES or os.path.isfile(source):
-        raise _file_error(Path(source))
-    elif library == "torchvision" or source in hubs.torchvision_names():
-        return hubs.from_torchvision(
-            name or source, arguments, None if checkpoint is None else saved_tensors(checkpoint)
-        )
-    elif source.startswith(("timm/", "timm:", "hf:timm/")):
-        return hubs.from_timm(source.removeprefix("hf:")[5:], arguments, pretrained=pretrained)
-    elif library == "hf" or "/" in source or Path(source, "config.json").is_file():
-        return hubs.from_hugging_face(name if library == "hf" else source, arguments)
-    elif "." in source or ":" in source:
-        network = _instantiate(source, arguments, checkpoint or {})
-    else:
-        raise InputError(
-            f"Unknown model '{source}'. Give torchvision:NAME, timm/NAME, a Hugging Face name such as "
-            "microsoft/resnet-50, a class path such as my_models.Net, or an .onnx or .pt2 file."
-        )
-    return network, conventions_of(network)
-
-
-def _file_error(path: Path) -> InputError:
-    if path.suffix.lower() not in _WEIGHT_FILES:
-        refuse_torchscript(path)
-        return InputError(
-            f"{path} is no .onnx or .pt2 file. Export the model to ONNX, or name a function that calls it."
-        )
-    read_checkpoint(path)  # It may be absent, or hold a program.
-    return InputError(f"{path} holds weights, not a network. Give it as `weights`, and the class path as `source`.")
-
-
-def _instantiate(path: str, arguments: dict[str, Any], checkpoint: Mapping[str, Any]) -> Model:
-    """A class or a factory is called. A function of images, or a ready model, is the model."""
-    target = import_object(path)
-    if not callable(target):
-        raise InputError(f"'{path}' is a {type(target).__name__}; name a model's class, or a function of images.")
-    ready: Model = target
-    if not (inspect.isclass(target) or inspect.isroutine(target)):
-        return ready
-    signature = inspect.signature(target)
-    saved = checkpoint.get("hyper_parameters") or {}
-    if ours := checkpoint.get("robusteval"):  # Its hyperparameters are the attack's, not the network's.
-        saved = (ours.get("model") or {}).get("arguments") or {}
-    arguments = {key: value for key, value in saved.items() if key in signature.parameters} | arguments
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        if inspect.isroutine(target) and not arguments:
-            return ready
-        raise InputError(f"Cannot build {path}{signature}: {error}. Set the model's `arguments`.") from error
-    built: Any = target(**arguments)
-    return built

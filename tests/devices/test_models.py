@@ -88,7 +88,8 @@ def test_onnx():
 
 def test_onnx_runtime_is_given_the_tests_gpu_without_tf32():
     both = ["CUDAExecutionProvider", "CPUExecutionProvider"]
-    assert providers_for(torch.device("cuda:1"), both) == [(both[0], {"device_id": 1, "use_tf32": 0}), both[1]]
+    options = {"device_id": 1, "use_tf32": 0, "cudnn_conv_algo_search": "HEURISTIC"}
+    assert providers_for(torch.device("cuda:1"), both) == [(both[0], options), both[1]]
     assert providers_for(torch.device("cpu"), both) == providers_for(torch.device("cuda"), both[1:]) == both[1:]
 
 

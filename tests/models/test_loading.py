@@ -38,9 +38,12 @@ def test_one_network_among_other_things_in_a_checkpoint(network):
         return {prefix + key: value for key, value in module.state_dict().items()}
 
     torch.save({"state_dict": under("net.", network) | {"loss.weight": torch.ones(10)}}, "one.ckpt")
-    assert torch.equal(load_model(SmallNet().eval(), "one.ckpt")(IMAGES), network(IMAGES))
+    with pytest.warns(UserWarning, match=r"loss\.weight"):
+        assert torch.equal(load_model(SmallNet().eval(), "one.ckpt")(IMAGES), network(IMAGES))
     torch.save({"state_dict": under("student.", network) | under("teacher.", SmallNet())}, "two.ckpt")
-    with pytest.raises(InputError, match=r"several networks that fit, under student\. and teacher\."):
+    with pytest.raises(
+        InputError, match=r"several networks that fit, under 'state_dict.student' and 'state_dict.teacher'"
+    ):
         load_model(SmallNet(), "two.ckpt")
 
 
@@ -93,7 +96,7 @@ class Trap:
 
 def test_a_checkpoint_runs_no_code():
     torch.save({"state_dict": Trap()}, "trap.pt")
-    with pytest.raises(InputError, match="could run code"):
+    with pytest.raises(InputError, match=r"holds a \S*(getattr|touch).*could run code"):
         load_model("robusteval.models.SmallNet", "trap.pt")
     assert not Path("sprung").exists()
 
@@ -201,7 +204,7 @@ def test_onnx(batch, channels_last):
     assert torch.allclose(model(images), images.flatten(1) @ weights, atol=1e-5)
 
 
-def save_onnx(weights, *, element=1, **options):
+def save_onnx(weights, *, element=1, batch=1, **options):
     """Two outputs: the flattened image, then its product with `weights`."""
     pytest.importorskip("onnxruntime")
     onnx = pytest.importorskip("onnx")
@@ -211,8 +214,8 @@ def save_onnx(weights, *, element=1, **options):
         make.make_node("Flatten", ["real"], ["7"]),
         make.make_node("MatMul", ["7", "w"], ["8"]),
     ]
-    inputs = [make.make_tensor_value_info("x", element, [1, 1, 28, 28])]
-    outputs = [make.make_tensor_value_info(name, 1, [1, width]) for name, width in (("7", 784), ("8", 3))]
+    inputs = [make.make_tensor_value_info("x", element, [batch, 1, 28, 28])]
+    outputs = [make.make_tensor_value_info(name, 1, [batch, width]) for name, width in (("7", 784), ("8", 3))]
     graph = make.make_graph(nodes, "g", inputs, outputs, [onnx.numpy_helper.from_array(weights.numpy(), "w")])
     onnx.save(make.make_model(graph, opset_imports=[make.make_opsetid("", 17)], ir_version=8), "m.onnx", **options)
 
@@ -227,6 +230,33 @@ def test_onnx_with_features_first_and_bytes_for_input():
         load_model("m.onnx")(IMAGES)
     with pytest.raises(InputError, match=r"takes images of shape \(1, 28, 28\)"):
         load_model("m.onnx")(IMAGES[..., :5])
+
+
+def test_onnx_runtime_out_of_memory_halves_the_batch():
+    class Fail(Exception):
+        """Like ONNX Runtime's own, no RuntimeError."""
+
+    def run(outputs, feed):
+        if len(feed["x"]) > 2:
+            raise Fail("BFCArena::AllocateRawInternal Failed to allocate memory for requested buffer of size 64")
+        return real(outputs, feed)
+
+    save_onnx(torch.randn(784, 3), batch="N")
+    model = load_model("m.onnx", output="8")
+    labels, session = model(IMAGES).argmax(1), model.network._session(IMAGES.device)
+    real, session.run = session.run, run
+    assert run_attack(model, IMAGES, labels, "boundary", 20).found.any()
+
+
+def test_what_an_onnx_file_says_of_itself_is_named():
+    onnx = pytest.importorskip("onnx")
+    save_onnx(torch.randn(784, 3))
+    graph = onnx.load("m.onnx")
+    onnx.helper.set_model_props(graph, {"names": "{0: 'a', 1: 'b', 2: 'c'}", "author": "x"})
+    onnx.save(graph, "m.onnx")
+    with pytest.warns(UserWarning, match="names = {0: 'a'"):
+        assert "author" in load_model("m.onnx").notes[-1].text
+    assert [note.level for note in load_model("m.onnx", classes=["a", "b", "c"]).notes] == ["info"]
 
 
 @pytest.mark.parametrize("name", ["model.onnx_data", "w" * 200])
