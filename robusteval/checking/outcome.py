@@ -68,6 +68,8 @@ class ModelCheck:
 
     def _classes(self) -> str:
         names = len(self.conventions.class_names or ())
+        if self.conventions.fooled:
+            return f"none: it is fooled when {self.conventions.fooled.meaning}"
         if self.classes is None:
             return "unknown: the model gives only labels"
         return f"{self.classes}, and the {names} names fit in number" if names else f"{self.classes}, without names"

@@ -70,6 +70,8 @@ class Conventions:
             "abstain": _name_or_number(self.abstain, "abstain"),
             "fooled": as_decision(self.fooled),
         }
+        if plain["fooled"] and (self.abstain is not None or self.abstention_fools):
+            raise InputError("`abstain` is a class, and `fooled` knows none. Let your `fooled` judge an abstention.")
         if plain["fooled"] and self.threshold is not None:
             if not isinstance(plain["fooled"], ReadyMade):
                 raise InputError("`threshold` has no meaning beside a function as `fooled`. Put it in the function.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from robusteval.core.conventions import Conventions
 from robusteval.errors import InputError
@@ -16,6 +16,9 @@ _BY_FUNCTION = "give a function, and say what fools it: load_model(lambda x: mod
 
 
 def as_callable(model: Any) -> Any:
+    for module in model.modules() if isinstance(model, nn.Module) else ():
+        if not hasattr(module, "training"):  # torch.jit.freeze removes it, and Lightning reads it.
+            module.training = False
     return Estimator(model) if not callable(model) and hasattr(model, "predict") and hasattr(model, "fit") else model
 
 

@@ -21,10 +21,15 @@ def mark_new_head(network: nn.Module, names: Iterable[str]) -> None:
     vars(network)[_MARK] = {name: parameters[name].detach().flatten()[:KEPT_VALUES].tolist() for name in names}
 
 
+def is_headless(network: object) -> bool:
+    """As timm builds one."""
+    return hasattr(network, "pretrained_cfg") and getattr(network, "num_classes", None) == 0
+
+
 def head_fault(network: object) -> str | None:
     if not isinstance(network, nn.Module):
         return None
-    if hasattr(network, "pretrained_cfg") and getattr(network, "num_classes", None) == 0:
+    if is_headless(network):
         return (
             "The model has no head: it returns features, not class scores. Give it `num_classes` and train it with "
             "`robusteval fit`, or attack its features with fooled='embedding'."
@@ -35,6 +40,6 @@ def head_fault(network: object) -> str | None:
     if all(name in now and torch.equal(now[name], now[name].new_tensor(first)) for name, first in marked.items()):
         return (
             f"The model has no trained head: {' and '.join(sorted(marked)[:2])} hold random numbers. "
-            "Give its trained `weights`, or train it with `robusteval fit`."
+            "Give its trained `weights` and leave `num_classes` out, or train it with `robusteval fit`."
         )
     return None

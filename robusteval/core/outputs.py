@@ -65,7 +65,7 @@ def judged_output(output: Any, rows: int, conventions: Conventions) -> Any:
         if rows > 1:
             raise InputError(f"The model returned shape {tuple(output.shape)} for {rows} images; give a row for each.")
         output = output[None]  # The model squeezed its batch axis away.
-    return conventions.fooled.answer(output, conventions.class_names)
+    return conventions.fooled.answer(output, conventions.class_names, conventions.layout == "channels-last")
 
 
 def _parts(output: Any, rows: int) -> Mapping[Any, Any] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ast
 import re
 import types
 from collections import Counter
@@ -22,7 +23,7 @@ from robusteval.notes import inform, warn
 Place = tuple[str, ...]
 """The keys that lead to something in a source."""
 
-LISTED, DEEPEST = 6, 12
+LISTED, DEEPEST = 12, 12
 # These only decide how loudly something is named, never whether.
 _MEAN, _STD = r"(?<![a-z])(?:means?|mu|avg)(?![a-z])", r"(?<![a-z])(?:stds?|stddev|stdev|sigma)(?![a-z])"
 _NOT_OF_IMAGES = re.compile("running|target|label|out|loss|feat|logit|reward|(^|[._])y_")
@@ -47,6 +48,18 @@ def containers(value: Any, place: Place = ()) -> Iterator[tuple[Place, Mapping[A
         yield place, inner
         for key, member in inner.items():
             yield from containers(member, (*place, str(key)))
+
+
+def parsed(metadata: Mapping[str, str]) -> dict[str, Any]:
+    """Where a format holds only texts, exporters write lists and dicts as Python prints them."""
+
+    def value_of(text: str) -> Any:
+        try:
+            return ast.literal_eval(text) if len(text) < 2**20 else text
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return text
+
+    return {name: value_of(text) for name, text in metadata.items()}
 
 
 def dotted(place: Place) -> str:
@@ -86,6 +99,7 @@ class Contents:
         self.origin, self.held = origin, held
         self.left: dict[Place, Any] = {}
         self._harmless: set[Place] = set()
+        self._state: Place | None = None
         whole: set[Place] = set()
         for place, container in containers(held):
             if "param_groups" in container:  # An optimiser's state.
@@ -105,6 +119,10 @@ class Contents:
     def pass_over(self, *places: Place) -> None:
         """Their tensors are known to be no part of the model. They are still named."""
         self._harmless.update(places)
+
+    def count_in(self, container: Place) -> None:
+        """It is a state dict, so each of its tensors was a part of the model, however small."""
+        self._state = container
 
     def normalisers(self) -> list[Normaliser]:
         """Each mean and deviation side by side, with one number or three."""
@@ -131,7 +149,7 @@ class Contents:
                     f"{self.origin} holds {normaliser}, which are not applied: the model is fed "
                     f"{conventions.input_text()}. If it was trained with them, give them as `mean` and `std`.",
                 )
-        tensors = [at for at, value in self.left.items() if _may_be_weights(value)]
+        tensors = [at for at, value in self.left.items() if _may_be_weights(value, at[:-1] == self._state)]
         if tensors := [place for place in tensors if not _is_within(place, self._harmless)]:
             self.use(*tensors)
             warn(
@@ -159,10 +177,12 @@ def _is_tensor(value: Any) -> bool:
     return isinstance(value, (Tensor, NumpyArray))
 
 
-def _may_be_weights(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind == "f" and value.ndim > 0
-    return isinstance(value, Tensor) and (value.is_floating_point() or value.is_quantized) and value.ndim > 0
+def _may_be_weights(value: Any, is_state: bool) -> bool:
+    """Not a counter; nor, outside a state dict, a single figure or a generator's state."""
+    if not isinstance(value, (Tensor, np.ndarray)):
+        return False
+    is_real = "float" in str(value.dtype) or "qint" in str(value.dtype)
+    return (is_real or value.ndim > 0) if is_state else (is_real and value.ndim > 0)
 
 
 def _grouped(places: Sequence[Place]) -> str:

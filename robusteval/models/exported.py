@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import ast
 import hashlib
 import mmap
 import os
 import re
+import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from robusteval.core.conventions import Conventions
 from robusteval.core.outputs import OrderedOutputs
 from robusteval.core.reach import check_exported_for_testing
 from robusteval.errors import InputError, import_extra
-from robusteval.models.contents import Contents
+from robusteval.models.contents import Contents, parsed
 from robusteval.notes import inform, warn
 
 _ONNX_TYPES = {
@@ -153,7 +153,7 @@ class OnnxNetwork(FileNetwork):
 
     def name_the_rest(self, conventions: Conventions) -> None:
         metadata = self._session(torch.device("cpu")).get_modelmeta().custom_metadata_map
-        Contents(self._path.name, {name: _parsed(text) for name, text in metadata.items()}).name_the_rest(conventions)
+        Contents(self._path.name, parsed(metadata)).name_the_rest(conventions)
         if self._dtype is np.float16:
             inform("half-precision", f"{self._path.name} runs in float16.")
 
@@ -178,14 +178,6 @@ class OnnxNetwork(FileNetwork):
             if _NO_MEMORY.search(str(error)):
                 raise torch.OutOfMemoryError(f"ONNX Runtime is out of memory: {error}") from error
             raise
-
-
-def _parsed(text: str) -> Any:
-    """Exporters write lists and dicts as Python prints them."""
-    try:
-        return ast.literal_eval(text) if len(text) < 2**20 else text
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return text
 
 
 def declared(shape: Sequence[int | None], *, takes_bytes: bool) -> Conventions:
@@ -222,6 +214,9 @@ class ExportedNetwork(FileNetwork):
         self.graph = program.module()
 
     def name_the_rest(self, conventions: Conventions) -> None:
+        with zipfile.ZipFile(self._path) as archive:
+            extra = [name.partition("/extra/")[2] for name in archive.namelist() if "/extra/" in name]
+        Contents(self._path.name, dict.fromkeys(extra)).name_the_rest(conventions)
         if self._dtype in (torch.float16, torch.bfloat16):
             inform("half-precision", f"{self._path.name} runs in {self._dtype}.")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -105,6 +106,13 @@ def _adapted(kind: Any, adapter: Adapter, arguments: dict[str, Any]) -> tuple[An
     return adapter.merged_into(network), absent - adapter.replaces
 
 
+def own_class_names(network: object) -> list[str] | None:
+    """Those in the config of a Hugging Face model that has a head."""
+    by_number = getattr(getattr(network, "config", None), "id2label", None)
+    has_head = re.search("For[A-Z]", type(network).__name__)
+    return [name for _, name in sorted(by_number.items())] if by_number and has_head else None
+
+
 class Embedder(nn.Module):
     """Adds the image's vector to a model's outputs, as `embedding`."""
 
@@ -127,9 +135,9 @@ def _conventions(name: str, processor: Any, network: Any, *, is_new: bool) -> Co
         # A detector keeps each picture's proportions, but a batch has one size.
         declared = dataclasses.replace(declared, resize=None, crop=False)
         recipe = functools.partial(_squeezed, processor, declared)
-    names = declared.class_names or ()
-    is_unnamed = type(network).__name__.endswith("Model") or (is_new and "LABEL_0" in names)
-    declared = dataclasses.replace(declared, class_names=None if is_unnamed else declared.class_names)
+    names = own_class_names(network) or []
+    if (len(names) > 1 or "Detection" in type(network).__name__) and not (is_new and "LABEL_0" in names):
+        declared = dataclasses.replace(declared, class_names=names)
     several = conventions_of(network).fooled
     return dataclasses.replace(checked_against(recipe, declared, name), fooled=several)
 
@@ -144,8 +152,6 @@ def _declared_by(processor: Any, config: Any) -> Conventions:
         share = getattr(processor, "crop_pct", None)
         size, resize = {"height": edge, "width": edge}, None if share and edge >= 384 else int(edge / (share or 1))
     normalises = getattr(processor, "do_normalize", False)
-    names = [label for _, label in sorted(config.id2label.items())]
-    is_detector = any("Detection" in kind for kind in config.architectures or ())
     return Conventions(
         getattr(processor, "image_mean", None) if normalises else None,
         getattr(processor, "image_std", None) if normalises else None,
@@ -153,7 +159,6 @@ def _declared_by(processor: Any, config: Any) -> Conventions:
         resize,
         crop=resize is not None,
         interpolation=_PIL_FILTERS.get(int(getattr(processor, "resample", None) or 0), "bilinear"),
-        class_names=names if len(names) > 1 or is_detector else None,
     )
 
 

@@ -16,13 +16,13 @@ from robusteval.core.conventions import Conventions
 from robusteval.core.decisions import ONE_LABEL, as_decision
 from robusteval.core.estimators import as_callable
 from robusteval.core.facts import conventions_of, facts_of
-from robusteval.core.heads import head_fault
+from robusteval.core.heads import head_fault, is_headless
 from robusteval.errors import InputError
 from robusteval.models.class_names import ClassSource, read_classes
 from robusteval.models.classifier import Backbone, Classifier
 from robusteval.models.exported import FileNetwork
 from robusteval.models.front_end import FrontEnd
-from robusteval.models.hugging_face import HeadlessError, from_hugging_face
+from robusteval.models.hugging_face import HeadlessError, from_hugging_face, own_class_names
 from robusteval.models.remote.network import ServedNetwork
 from robusteval.models.remote.options import is_url, storable
 from robusteval.models.sources import Source
@@ -105,6 +105,8 @@ def _loaded(
     (names, ids), head = read_classes(classes), None
     if callable(source):
         network, known = source, conventions_of(source)
+        if not names and "fooled" in given:
+            names = own_class_names(source) or names
     elif is_url(source):
         network = ServedNetwork(source := str(source), arguments or {}, names, ids)
         known = network.conventions
@@ -158,8 +160,11 @@ def _remark_on(network: Any, conventions: Conventions) -> None:
                 f"The model runs in {min(halves)}, as it was saved, which is too coarse to show small changes. If it "
                 "is deployed in float32, test it so: for Hugging Face, arguments={'dtype': 'float32'}.",
             )
-        if conventions.fooled is None and head_fault(network):
-            inform("new-head", "As it was loaded, the model has no trained head.")
+        if conventions.fooled is None and (fault := head_fault(network)):
+            if is_headless(network):
+                warn("new-head", fault)
+            else:
+                inform("new-head", "As it was loaded, the model has a new head, which is not yet trained.")
 
 
 def with_weights(model: Classifier, weights: Path) -> Classifier:

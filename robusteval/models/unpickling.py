@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from safetensors import safe_open
 from safetensors.torch import load_file
 
 from robusteval.errors import InputError
@@ -86,6 +87,13 @@ def read_checkpoint(path: Path) -> Mapping[str, Any]:
     if not isinstance(content, Mapping):
         raise InputError(f"{path} holds a {type(content).__name__}; it must hold a state dict.")
     return content
+
+
+def metadata_of(path: Path) -> dict[str, str]:
+    if path.suffix.lower() != ".safetensors":
+        return {}
+    with safe_open(path, "pt") as file:
+        return {name: text for name, text in (file.metadata() or {}).items() if name != "format"}
 
 
 def _unpickled(path: Path) -> Any:

@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from robusteval.core.conventions import Conventions
 from robusteval.core.heads import head_names, mark_new_head
 from robusteval.errors import InputError
-from robusteval.models.contents import Contents, Normaliser, Place, containers, dotted, some
+from robusteval.models.contents import Contents, Normaliser, Place, containers, dotted, parsed, some
+from robusteval.models.unpickling import metadata_of
 from robusteval.models.unpickling import read_checkpoint as read_checkpoint
 from robusteval.models.unpickling import refuse_torchscript as refuse_torchscript
 from robusteval.notes import inform, warn
@@ -52,7 +53,7 @@ class SavedWeights:
 
     def __init__(self, checkpoint: Mapping[str, Any], origin: Path, key: str | None = None) -> None:
         self.checkpoint, self.origin, self.key = checkpoint, origin, key
-        self.contents = Contents(origin.name, checkpoint)
+        self.contents = Contents(origin.name, {**parsed(metadata_of(origin)), **checkpoint})
         if "robusteval" in checkpoint:
             self.contents.pass_over(("robusteval",), ("callbacks",))
             self.contents.use(("hyper_parameters",))  # They are the attack's.
@@ -75,6 +76,7 @@ class SavedWeights:
         new = {name for name in head if getattr(chosen.values.get(name), "shape", None) != own[name].shape}
         state = {name: value for name, value in chosen.values.items() if name in own and name not in new}
         self.contents.use(*(chosen.places[name] for name in state))
+        self.contents.count_in(chosen.container)
         self._say_choice(chosen, others, own)
         self._take_normaliser(chosen)
         missing = sorted(min(names) for names in _aliases(own) if names.isdisjoint({*state, *new}))

@@ -10,6 +10,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from safetensors.torch import save_file
 from torch import nn
 
 from robusteval import InputError, RobustnessModule, load_model, load_run
@@ -85,6 +86,12 @@ def test_the_choice_among_sets_of_weights_is_said_and_can_be_changed(checkpoint,
 def test_the_weights_of_a_deeper_network_do_not_fit():
     with pytest.raises(InputError, match=r"1 unknown ones \['layers.9.weight'\]"):
         loaded(under("") | {"layers.9.weight": torch.ones(2)})
+
+
+def test_a_single_number_in_a_state_dict_and_a_files_metadata_are_named():
+    save_file(under("net.") | {"temperature": torch.tensor(2.0)}, "w.safetensors", {"mean": "[0.5]", "std": "[2]"})
+    text = said(load_model(SOURCE, "w.safetensors"))
+    assert "temperature" in text and "mean [0.5]" in text
 
 
 def test_a_scripts_own_objects_load_and_are_named():

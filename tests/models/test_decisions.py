@@ -8,11 +8,13 @@ import pytest
 import torch
 from scipy.linalg import hadamard
 from torch import nn
+from torch.utils._pytree import tree_map
 
 from robusteval import InputError, RobustnessModule, load_model, load_run, run_attack, verify_run
 from robusteval.cli import main
 from robusteval.core.decisions import as_decision
 
+from ..devices.simulated import DEVICE, second_device
 from ..toys import Spy, loader_of, quiet_trainer, saved_run
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -129,6 +131,23 @@ def test_the_overlap_of_class_maps_is_the_mean_over_the_originals_classes():
     as_scores = [nn.functional.one_hot(maps, 3).movedim(3, 1).float() for maps in (now, before)]
     for pair in ((now, before), as_scores):
         assert as_decision("segmentation:0.76")(*pair) and not as_decision("segmentation:0.74")(*pair)
+
+
+def test_a_network_that_takes_channels_last_gives_its_maps_so():
+    model = load_model(lambda images: images, fooled="segmentation", layout="channels-last")
+    assert torch.equal(model(images := torch.rand(2, 3, 4, 5)), images)
+
+
+@pytest.mark.parametrize("fooled", CASES)
+def test_a_second_device(fooled):
+    network, images, _ = CASES[fooled]
+    with second_device():
+
+        def there(rows):
+            return tree_map(lambda part: part.to(DEVICE), network(rows.cpu()))
+
+        result = run_attack(load_model(there, fooled=fooled), images.to(DEVICE), None, "boundary", 8)
+        assert result.attacked.all() and result.adversarial.device.type == torch.device(DEVICE).type
 
 
 def test_an_image_without_a_detection_is_not_attacked():

@@ -71,3 +71,15 @@ def test_an_embedding_never_comes_from_a_random_pooler():
     with pytest.warns(UserWarning, match=r"classifier\.weight"):
         model = load_model("hub", fooled="embedding")
     torch.testing.assert_close(model(IMAGES), network.vit(IMAGES).last_hidden_state[:, 0])
+
+
+def test_a_segmenter_and_a_model_of_images_and_texts_load_for_their_decisions():
+    sizes = {"num_encoder_blocks": 1, "depths": [1], "hidden_sizes": [4], "decoder_hidden_size": 4, "sr_ratios": [1]}
+    transformers.SegformerForSemanticSegmentation(transformers.SegformerConfig(**sizes)).save_pretrained("maps")
+    transformers.SegformerImageProcessor(size={"height": 8, "width": 8}).save_pretrained("maps")
+    assert load_model("maps", fooled="segmentation")(IMAGES).shape == (3, 2, 2, 2)
+    texts = {name: SIZES[name] for name in list(SIZES)[:4]} | {"vocab_size": 4}
+    config = transformers.CLIPConfig(text_config=texts, vision_config=SIZES, projection_dim=5)
+    transformers.CLIPModel(config).save_pretrained("clip")
+    transformers.CLIPImageProcessor(size={"shortest_edge": 8}, crop_size=8).save_pretrained("clip")
+    assert load_model("clip", fooled="embedding")(IMAGES).shape == (3, 5)

@@ -72,6 +72,11 @@ def test_torchscript_is_called_what_it_is():
             load_model(*arguments)
 
 
+def test_a_frozen_module_runs_under_lightning(network):
+    frozen, loader = torch.jit.freeze(torch.jit.trace(network, IMAGES)), loader_of(IMAGES, network(IMAGES).argmax(1))
+    assert quiet_trainer().test(RobustnessModule(frozen, queries=3), loader)[0]["clean_accuracy"] == 100
+
+
 class Stranger(LightningModule):
     def __init__(self, width):
         super().__init__()

@@ -40,7 +40,7 @@ class Decision(abc.ABC):
     def describe(self, output: Any, original: Any, names: Names) -> str:
         """One row's answer, in a few words."""
 
-    def answer(self, output: Any, names: Names) -> Any:
+    def answer(self, output: Any, names: Names, channels_last: bool = False) -> Any:
         """The part of the model's output that is judged. Reading it a second time changes nothing."""
         return output
 

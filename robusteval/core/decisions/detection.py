@@ -44,7 +44,7 @@ class Detection(ReadyMade):
             f"overlaps it by {self.overlap:g}"
         )
 
-    def answer(self, output: Any, names: Names) -> list[Tensor]:
+    def answer(self, output: Any, names: Names, channels_last: bool = False) -> list[Tensor]:
         try:
             is_each = isinstance(output, (list, tuple)) and not hasattr(output, "_fields")
             found = [_rows(part, names) for part in output] if is_each else list(_rows(output, names))

@@ -33,7 +33,7 @@ class Labels(ReadyMade):
     def meaning(self) -> str:
         return f"the set of labels with a score above {self.above or 0:g} changes"
 
-    def answer(self, output: Any, names: Names) -> Tensor:
+    def answer(self, output: Any, names: Names, channels_last: bool = False) -> Tensor:
         scores = self._chosen(output, _SCORES)
         if scores.ndim < 2 or sum(size > 1 for size in scores.shape[1:]) > 1:
             raise self._unfit(scores, "one score for each image and label")
@@ -67,7 +67,7 @@ class Embedding(ReadyMade):
     def meaning(self) -> str:
         return f"the cosine between its embedding and the original's falls below {self.cosine:g}"
 
-    def answer(self, output: Any, names: Names) -> Tensor:
+    def answer(self, output: Any, names: Names, channels_last: bool = False) -> Tensor:
         vectors = self._chosen(output, _EMBEDDINGS)
         if vectors.ndim < 2 or vectors.shape[1:].numel() < 2:
             raise self._unfit(vectors, "one vector for each image")
@@ -95,11 +95,11 @@ class Segmentation(ReadyMade):
     def meaning(self) -> str:
         return f"its segmentation's mean intersection over union with the original's falls below {self.overlap:g}"
 
-    def answer(self, output: Any, names: Names) -> Tensor:
+    def answer(self, output: Any, names: Names, channels_last: bool = False) -> Tensor:
         maps = self._chosen(output, _SCORES)
         if maps.ndim not in (3, 4) or maps.shape[-2:].numel() == 1:
             raise self._unfit(maps, "(N, classes, H, W) scores, or an (N, H, W) map")
-        if maps.ndim == 4 and maps.shape[3] < maps.shape[1] == maps.shape[2]:  # As Keras and TFLite give them.
+        if maps.ndim == 4 and (channels_last or maps.shape[3] == 1 or maps.shape[3] < maps.shape[1] == maps.shape[2]):
             maps = maps.movedim(3, 1)
         return maps[:, 0] if maps.ndim == 4 and maps.shape[1] == 1 else maps
 
