@@ -23,8 +23,12 @@ from robusteval.verdict.records import Record
 
 MOST_ROWS = 60
 EXAMPLES, ORIGINALS = 10, 8
-# As a share of the scores' range. Other kernels and other hardware round in other ways.
-TOLERANCE, HALF_PRECISION = 0.01, 5
+OF_LEAD = 0.01
+"""How far a score may move, as a share of the first class's lead over the second."""
+# And at the least, as shares of the scores' range, since other kernels and other hardware round in other ways.
+OF_RANGE = {torch.bfloat16: 5e-2, torch.float16: 1e-2, torch.float32: 1e-3}
+OF_RANGE_SERVED = 5e-3
+HALF_PRECISION_LEEWAYS = 5
 # A randomised model. By chance, it gives one other answer for an image ten times running in at most 1 case of 25, and
 # an example that fooled it in most queries fails twenty times running in 1 of a million.
 STEADY, STEADY_IMAGES, FAILURES = 10, 4, 20
@@ -44,7 +48,7 @@ class Recheck:
         """Without `by_scores` only labels count, for a model that may be wrapped in another way."""
         self._run, self._by_scores = run, by_scores
         self._asker = Asker(model, device, rounded=run.settings.quantize == "queries")
-        self._slack = HALF_PRECISION if self._asker.oracle.dtype.itemsize < 4 else 1
+        self._slack = HALF_PRECISION_LEEWAYS if self._asker.oracle.dtype.itemsize < 4 else 1
         self._records = [record for record in run.records if has_images(run.path, record)]
         self._witnesses = read_witnesses(run.path)
 
@@ -91,7 +95,8 @@ class Recheck:
         before = [witness for witness in self._witnesses if witness.scores is not None][:SCORED]
         if not (before and self._by_scores) or self._asker.oracle.judge:
             return None
-        return score_difference(before, [self._asker.scored(one.name, one.image) for one in before], self._slack)
+        now = [self._asker.scored(one.name, one.image) for one in before]
+        return score_difference(before, now, is_served=self._asker.oracle.facts.service is not None)
 
     def _of_labels(self, near: list[Witness], examples: list[Witness], originals: list[Witness]) -> str | None:
         answers = [(witness, self._ask(witness)) for witness in (*near, *originals)]
@@ -150,13 +155,16 @@ class Recheck:
         )
 
 
-def score_difference(before: Sequence[Witness], now: Sequence[Witness], slack: float = 1) -> str | None:
+def score_difference(before: Sequence[Witness], now: Sequence[Witness], *, is_served: bool = False) -> str | None:
     """Most of the images must differ, since a service may round one of its scores either way."""
     old, new = ([_finite(witness.scores) for witness in side] for side in (before, now))
     if [scores.shape for scores in old] != [scores.shape for scores in new]:
         return f"it gave {len(old[0])} scores for an image, and now gives {len(new[0]) or 'only a label'}"
     stack = torch.stack(old)
-    allowed = slack * (TOLERANCE * (stack.amax(1) - stack.amin(1)).median() + 1e-4 * stack.abs().amax(1).median())
+    top, precision = stack.topk(2).values, next(kind for kind in OF_RANGE if stack.to(kind).float().equal(stack))
+    ranges = top[:, 0] - stack.amin(1) + 0.1 * stack.abs().amax(1)
+    rounding = max(OF_RANGE[precision], OF_RANGE_SERVED * is_served) * ranges.median()
+    allowed = max(OF_LEAD * (top[:, 0] - top[:, 1]).median(), rounding)
     gaps = (torch.stack(new) - stack).abs()
     if 2 * int((gaps.amax(1) > allowed).sum()) <= len(old):
         return None
