@@ -7,13 +7,14 @@ import contextlib
 import hashlib
 import inspect
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import LambdaCallback, ModelCheckpoint
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -35,6 +36,7 @@ from robusteval.runs.files import json_text, locked
 from robusteval.runs.folder import Run
 from robusteval.runs.outputs import Output
 from robusteval.runs.resume import changed_error, changed_values, check_writable
+from robusteval.runs.survival import FILE as SURVIVAL_FILE
 from robusteval.runs.survival import measure_survival
 from robusteval.runs.training import TRAINING_FILE, start_changes, stored_training, training_start
 from robusteval.verdict.gates import THRESHOLDS
@@ -62,6 +64,30 @@ class _LastCheckpoint(ModelCheckpoint):
         output = Output(Path(filepath).parent, "fit")
         with output.writing(CHECKPOINT) if trainer.is_global_zero else contextlib.nullcontext():
             super()._save_checkpoint(trainer, filepath)
+
+
+@dataclass(eq=False)
+class _FitStart(Callback):
+    """Takes the folder once the images are loaded, and before a checkpoint is."""
+
+    output: Output
+    settings: dict[str, Any]
+    results: Sequence[str]
+    goes_on: bool
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if not trainer.fast_dev_run:
+            together(lambda: self._begin(pl_module.model, trainer.datamodule) if trainer.is_global_zero else None)
+
+    def _begin(self, model: Any, data: ImageData) -> None:
+        output, start = self.output, training_start(model, data.training_images)
+        if self.goes_on and (changes := list(start_changes(stored_training(output.folder), start, model))):
+            raise changed_error(output.folder, "training", changes)
+        for name in (*self.results, CHECKPOINT):
+            output.adopt(name)
+        output.write(TRAINING_FILE, json_text({"config": self.settings, **start}))
+        if not output.reads("config.yaml"):
+            output.write("config.yaml", yaml.safe_dump(self.settings, sort_keys=False))
 
 
 class Command(LightningCLI):
@@ -205,7 +231,8 @@ def with_configs_read(arguments: list[str]) -> list[str]:
 def check_test(command: Command, *, report: bool = True) -> None:
     """Refuses a folder that cannot take the run, before images are chosen or W&B is started."""
     if command.trainer.is_global_zero and not getattr(command.trainer, "fast_dev_run", False):
-        check_writable(Output(command.out, "run", command.inputs), RUN_PAGES if report else ())
+        names = [*(RUN_PAGES if report else ()), *[SURVIVAL_FILE] * bool(command.config.jpeg_survival)]
+        check_writable(Output(command.out, "run", command.inputs), names)
 
 
 def run_test(command: Command, repeat: str, *, report: bool = True) -> Run | None:
@@ -249,21 +276,7 @@ def run_fit(command: Command, *results: str) -> Path:
     if goes_on:
         _check_same_training(command)
 
-    def begin() -> None:
-        """Once the images are loaded, and before a checkpoint is."""
-        if getattr(trainer, "fast_dev_run", False) or not trainer.is_global_zero:
-            return
-        model, images = command.model.model, command.datamodule.training_images
-        start = training_start(model, images)
-        if goes_on and (changes := list(start_changes(stored_training(command.out), start, model))):
-            raise changed_error(command.out, "training", changes)
-        for name in (*results, CHECKPOINT):
-            output.adopt(name)
-        output.write(TRAINING_FILE, json_text({"config": command.settings, **start}))
-        if not output.reads("config.yaml"):
-            output.write("config.yaml", yaml.safe_dump(command.settings, sort_keys=False))
-
-    trainer.callbacks.insert(0, LambdaCallback(setup=lambda *_, stage: together(begin)))  # type: ignore[attr-defined]
+    trainer.callbacks.insert(0, _FitStart(output, command.settings, results, goes_on))  # type: ignore[attr-defined]
     with locked(command.out) if trainer.is_global_zero else contextlib.nullcontext(), command.running():
         trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
     return checkpoint

@@ -11,7 +11,8 @@ from robusteval.engine.ledger import is_adversarial
 from robusteval.engine.oracle import Oracle
 from robusteval.errors import InputError
 from robusteval.models.front_end import jpeg
-from robusteval.runs.files import read_json, write_json
+from robusteval.runs.files import json_text, read_json
+from robusteval.runs.outputs import Output
 
 if TYPE_CHECKING:
     from robusteval.runs.folder import Run
@@ -29,6 +30,7 @@ class Survival:
 
 def measure_survival(run: Run, model: Model) -> None:
     """One row for each example and quality. The labels are stored, so none is asked for twice."""
+    (output := Output(run.path, "run")).check(FILE)
     entries = _stored(run)
     try:
         for record in run.records:
@@ -41,7 +43,7 @@ def measure_survival(run: Run, model: Model) -> None:
                 labels = {str(q): oracle.predict(jpeg(example, q), [record.name], 1, original)[0] for q in QUALITIES}
             entries[str(record.index)] = {"example": image_digest(example[0]), "labels": labels}
     finally:
-        write_json(run.path / FILE, entries)
+        output.write(FILE, json_text(entries))
 
 
 def read_survival(run: Run) -> Survival | None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from robusteval.core.pixels import image_digest
 from robusteval.errors import InputError
@@ -27,11 +28,8 @@ def training_start(model: Any, images: Any) -> dict[str, Any]:
     sample = [images[at]["image"] for at in range(0, len(images), 1 + len(images) // READ_IMAGES)]
     labels = [images.source.labels[index] for index in images.indices]
     content = hashlib.sha256(repr((list(map(int, labels)), list(map(image_digest, sample)))).encode())
-    return {
-        "images": content.hexdigest()[:16],
-        "weights": _digests(model),
-        "scores": _scores(model, sample[:SCORED]),
-    }
+    scores = _scores(model, sample[:SCORED])  # First, since a lazy layer has no weights until it is called.
+    return {"images": content.hexdigest()[:16], "weights": _digests(model), "scores": scores}
 
 
 def stored_training(folder: Path) -> dict[str, Any]:
@@ -64,7 +62,8 @@ def start_changes(stored: dict[str, Any], now: dict[str, Any], model: Any) -> It
 
 
 def _digests(model: Any) -> dict[str, str]:
-    tensors = {name: value for name, value in model.network.state_dict().items() if isinstance(value, Tensor)}
+    state = model.network.state_dict() if isinstance(model.network, nn.Module) else {}
+    tensors = {name: value for name, value in state.items() if type(value) is Tensor and not value.is_quantized}
     return {
         name: hashlib.sha256(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()).hexdigest()[:8]
         for name, tensor in tensors.items()
@@ -72,9 +71,9 @@ def _digests(model: Any) -> dict[str, str]:
 
 
 def _scores(model: Any, images: list[Tensor]) -> list[list[float]] | None:
-    """None for a randomised model."""
-    asker = Asker(model, torch.device("cpu"))
-    with asker.ready():
+    """None for a randomised model, and for one that fails here: the training will say why, if it fails there too."""
+    asker, asked = Asker(model, torch.device("cpu")), []
+    with contextlib.suppress(RuntimeError, InputError), asker.ready():
         asked = [asker.scored("", image).scores for image in (*images, *images[:1])]
     rows = [scores.nan_to_num(0, 0, 0).tolist() for scores in asked if scores is not None]
     return rows[:-1] if rows and rows[0] == rows[-1] else None

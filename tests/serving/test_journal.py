@@ -146,3 +146,15 @@ def test_an_outage_loses_no_answer(protocol, no_plots, capsys):
     assert status == 1 and "run the same command again" in capsys.readouterr().err
     assert Path("run/records.csv").read_bytes() == Path("whole/records.csv").read_bytes()
     assert before + after - apart("run") == whole - apart("whole")
+
+
+def test_a_service_that_has_changed_gets_no_old_verdict(no_plots, capsys):
+    with Service("oip") as service:
+        arguments = command(service.url, "run", 2, 20)
+        assert main(arguments) == 0
+        rows, model, service.version = service.rows, service.model, "2"
+        assert main(arguments) == 2
+        assert "as version 1 and as version 2" in capsys.readouterr().err
+        service.version, service.model = "1", lambda images: model(images * 0.95)
+        assert main(arguments) == 2
+        assert "another model" in capsys.readouterr().err and service.rows - rows < 10
