@@ -70,7 +70,7 @@ def run_attack(
         margin: Lengthen each example by this share, such as 0.02, so that it holds at a lower precision too.
         mask: Boolean, true where an image may change. It broadcasts to (N, C, H, W).
     """
-    chosen = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
+    chosen: dict[str, Any] = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
     chosen |= {"epsilon": epsilon, "query_batch_size": query_batch_size, "accelerate": accelerate, "margin": margin}
     given = {"indices": indices, "names": names, "starts": starts, "mask": mask}
 

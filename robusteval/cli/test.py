@@ -56,7 +56,7 @@ def test_command(arguments: list[str]) -> int:
 
 def _refuse_blank_gates(path: Path) -> None:
     """As a template leaves it when its variable is unset. `null` is a choice, and switches a gate off."""
-    root = yaml.compose(read_text(path, MAX_YAML_BYTES), yaml.SafeLoader)
+    root: Any = yaml.compose(read_text(path, MAX_YAML_BYTES), yaml.SafeLoader)
     for key, value in root.value:
         if (name := str(key.value).strip().lower()) in (*THRESHOLDS, "baseline") and value.value == "":
             raise InputError(f"{path}: `{name}` has no value, so it would check nothing. Give one, or write null.")

@@ -53,7 +53,7 @@ def run_attack(
     progress: Progress | None = None,
 ) -> AttackResult:
     """`robusteval.run_attack` in plain torch, with the first release's arguments. It loads nothing by name."""
-    chosen = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
+    chosen: dict[str, Any] = {"attack": attack, "queries": queries, "norm": norm, "quantize": quantize, "seed": seed}
     chosen |= {"epsilon": epsilon, "query_batch_size": query_batch_size, "accelerate": accelerate}
     search = functools.partial(attack_batch, pool=pool, progress=progress)
     return whole_test(

@@ -56,6 +56,7 @@ def write_report(run: Run | str | os.PathLike[str]) -> Path:
 
 def _shown_settings(run: Run) -> dict[str, Any]:
     settings, manifest = run.settings.stored(), run.manifest
+    findings = read_findings(run.path)
     options = settings.pop("attack_options")
     del settings["fixed_epsilon"], settings["anytime"]
     settings["guides"] = (
@@ -72,8 +73,8 @@ def _shown_settings(run: Run) -> dict[str, Any]:
             f"{key} = {value}" for key, value in (manifest.conventions or {}).items() if value is not None
         )
         or "not stored",
-        "opening check": f"{read_findings(run.path).check_rows} rows, which count as no queries",
-        "short reference": f"{sum(record.reference_rows for record in run.records):,} rows, which count as no queries",
+        "rows that count as no queries": f"{findings.check_rows} for the opening check, {findings.recheck_rows} to "
+        f"know the model again, {sum(record.reference_rows for record in run.records):,} for the short reference",
         **{key: "none" if value is None else value for key, value in settings.items()},
         "attack options": ", ".join(f"{key} = {value}" for key, value in options.items() if value is not None)
         or "none",

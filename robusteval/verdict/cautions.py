@@ -57,8 +57,8 @@ def _of_accuracy(evidence: Evidence) -> Iterator[Note]:
     correct, total, classes = clean_counts(evidence.records, len(evidence.class_names or ()))
     if not (evidence.complete and total):
         return
-    if text := near_chance_note(correct, total, classes):
-        yield Note("near-chance", "warning", text)
+    if guessing := near_chance_note(correct, total, classes):
+        yield Note("near-chance", "warning", guessing)
     elif not correct:
         yield Note("near-chance", "warning", f"The model gets all {total} images wrong, so none was attacked.")
     elif evidence.is_collapsed:
