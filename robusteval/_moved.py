@@ -10,6 +10,8 @@ from types import ModuleType
 
 MOVED = {
     "attacking": "api",
+    "attacks.drift.guide": "attacks.guidance.guide",
+    "attacks.drift.transfer": "attacks.guidance.transfer",
     "checkpoints": "harness.checkpoints",
     "checks": "core.checks",
     "data.arrays": "data.sources.arrays",

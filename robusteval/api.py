@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import inspect
 import os
 from typing import TYPE_CHECKING, Any
@@ -13,13 +14,15 @@ from robusteval.core.batch import Batch
 from robusteval.core.checks import check_count
 from robusteval.core.facts import ModelFacts
 from robusteval.engine.batch import blind_note, whole_test
+from robusteval.engine.pool import as_pool
 from robusteval.engine.result import AttackResult
 from robusteval.engine.scheduler import Progress
 from robusteval.errors import InputError, choices
-from robusteval.models.guides import attack_with_networks
+from robusteval.models.guides import attack_with_networks, with_loaded_networks
 from robusteval.models.loading import load_model
 from robusteval.notes import collecting, tell
 from robusteval.settings import Settings
+from robusteval.verdict.attacker import notes_on_winners
 
 if TYPE_CHECKING:
     from robusteval.verdict.judge import Verdict
@@ -75,9 +78,14 @@ def run_attack(
     given = {"indices": indices, "names": names, "starts": starts, "mask": mask}
 
     def search(facts: ModelFacts, batch: Batch, settings: Settings) -> AttackResult:
-        result = attack_with_networks(facts, batch, settings, pool, progress)
-        if settings.method and not settings.method.networks(shape := tuple(batch.images.shape[1:])):
-            tell(*blind_note(shape, settings.norm))
+        if settings.method is None:
+            return attack_with_networks(facts, batch, settings)  # It names the function to call instead.
+        shape, given_pool = tuple(batch.images.shape[1:]), None if pool is None else as_pool(pool)
+        pictures = given_pool or as_pool((batch.images, batch.labels))
+        method, guides = with_loaded_networks(settings.method, facts.model, shape, pictures)
+        result = attack_with_networks(facts, batch, dataclasses.replace(settings, method=method), given_pool, progress)
+        winners = [guide for guide, found in zip(result.guide or (), result.found.tolist(), strict=True) if found]
+        tell(*(notes_on_winners(winners, guides) if guides else blind_note(shape, settings.norm)))
         return result
 
     return whole_test(search, model, images, labels, targets, given, chosen)

@@ -23,14 +23,15 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def tiny_default_guide(request, monkeypatch):
     """Only a test marked `real_guide` downloads a network."""
-    from robusteval.attacks.guided_drift import DEFAULT_GUIDE
     from robusteval.models import guides
 
     from .toys import tiny_guide
 
     if not request.node.get_closest_marker("real_guide"):
-        monkeypatch.setattr(
-            guides,
-            "_by_name",
-            lambda arguments, load=guides._by_name: tiny_guide() if DEFAULT_GUIDE in arguments else load(arguments),
-        )
+        load = guides._by_name
+
+        def by_name(arguments):
+            is_public = '"timm/' in arguments or '"torchvision:' in arguments
+            return tiny_guide() if is_public else load(arguments)
+
+        monkeypatch.setattr(guides, "_by_name", by_name)

@@ -8,7 +8,7 @@ from typing import Any
 
 from robusteval.attacks.base import Attack, Steps, Task, option
 from robusteval.attacks.families.relay import Relay
-from robusteval.attacks.guided_drift import DEFAULT_GUIDE, GuidedDrift
+from robusteval.attacks.guided_drift import DEFAULT_GUIDE, OWN_PARENT, GuidedDrift, is_guessed
 from robusteval.attacks.pointwise import Pointwise
 from robusteval.attacks.sparse_drift import SparseDrift
 from robusteval.attacks.sparse_evo import SparseEvo
@@ -17,7 +17,6 @@ from robusteval.attacks.steps.corners import race_at, walk_corners
 from robusteval.attacks.ttba import Ttba
 from robusteval.core.pixels import is_large
 
-BY_SIZE = "auto"
 RESERVE = 0.04
 """Of the budget: what drift leaves to the search after it."""
 LEAST_QUERIES = 60
@@ -43,7 +42,9 @@ class Auto(Attack):
     rounds_itself = True
     network_options = ("guide",)
 
-    guide: Any = option(BY_SIZE, f"As for guided-drift, or null for none. Default: {DEFAULT_GUIDE}, past 64×64 only.")
+    guide: Any = option(
+        OWN_PARENT, f"As for guided-drift, or null. Default: the model's public parent, and {DEFAULT_GUIDE} past 64×64."
+    )
     stop_early: bool = option(False, "Stop at the first example within ε. The run then has no median distance.")
 
     def __post_init__(self) -> None:
@@ -55,9 +56,9 @@ class Auto(Attack):
         return self.revision + sum(kind.revision - 1 for kind in (SparseDrift, GuidedDrift, Ttba, SparseEvo, Pointwise))
 
     def networks(self, shape: tuple[int, ...] | None) -> dict[str, Any]:
-        if isinstance(self.guide, str) and self.guide == BY_SIZE:
-            return {"guide": DEFAULT_GUIDE} if shape and is_large(shape) else {}
-        return super().networks(shape)
+        if not is_guessed(self.guide):
+            return super().networks(shape)
+        return {"guide": DEFAULT_GUIDE} if self.guide != OWN_PARENT or (shape and is_large(shape)) else {}
 
     def search(self, task: Task) -> Steps[None]:
         relay, guide = Relay(task, self.stop_early), self.networks(tuple(task.image.shape)).get("guide")
@@ -68,6 +69,11 @@ class Auto(Attack):
             yield from _in_l2(task, relay, drift)
         else:
             yield from _in_linf(task, relay, drift)
+
+
+def takes_guides(attack: Attack) -> bool:
+    """Its option `guide` may hold `Guide` objects. A user's attack with such an option gets plain networks."""
+    return isinstance(attack, (GuidedDrift, Auto))
 
 
 def _in_l2(task: Task, relay: Relay, drift: Attack) -> Steps[None]:

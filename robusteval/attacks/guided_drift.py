@@ -8,19 +8,24 @@ from dataclasses import dataclass
 from typing import Any
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.drift.guide import Guide
 from robusteval.attacks.drift.guided_probes import GuidedEstimate
 from robusteval.attacks.drift.guided_starts import GuidedStart
 from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.search import drift, finish
 from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
-from robusteval.attacks.drift.walker import Walker
+from robusteval.attacks.drift.walker import Believe, Walker
+from robusteval.attacks.guidance.aims import Aims
+from robusteval.attacks.guidance.guide import Guide
+from robusteval.attacks.guidance.leads import leads_of, probing_leads
+from robusteval.attacks.guidance.transfer import Form
 from robusteval.attacks.steps.networks import as_list, listed_networks
 from robusteval.core.pixels import is_large
 from robusteval.errors import InputError
 
 DEFAULT_GUIDE = "timm/resnet18.a1_in1k"
+OWN_PARENT, POPULAR_PARENTS = "auto", "popular"
+"""Values of `guide` for which whoever loads the networks adds the model's likely parents to the default."""
 TARGETED_WEIGHT = 2.0
 """Hundreds of steps went into a targeted start, so answers turn it more slowly."""
 
@@ -31,12 +36,15 @@ class GuidedDrift(Attack):
 
     name = "guided-drift"
     citation = "robusteval's own; docs/guided-drift.md"
+    revision = 2
     norms = ("l2", "linf")
     sparse = True
     rounds_itself = True
     network_options = ("guide",)
 
-    guide: Any = option(DEFAULT_GUIDE, "A backbone, or a list of them: whatever `load_model` takes.")
+    guide: Any = option(
+        DEFAULT_GUIDE, "A backbone or a list, as `load_model` takes them; 'auto' or 'popular' for parents."
+    )
     keep: float | None = option(
         None, "The share of entries to change. Default: at most 0.14, or 0.24 up to 64×64; more in L∞.", above=0, most=1
     )
@@ -48,22 +56,31 @@ class GuidedDrift(Attack):
         if not as_list(self.guide):
             raise InputError("Option 'guide' of guided-drift is empty. Name a backbone, or use 'sparse-drift'.")
 
+    def networks(self, shape: tuple[int, ...] | None) -> dict[str, Any]:
+        return {"guide": DEFAULT_GUIDE if is_guessed(self.guide) else self.guide}
+
     def search(self, task: Task) -> Steps[None]:
-        guides = [Guide(network, task.image) for network in listed_networks(self, "guide")]
-        shaped = functools.partial(Shape, task, self.keep or _default_keep(task), by_pixel=self.by_pixel)
-        shape, pace = shaped(keep_adapts=False), GUIDED_PACE
-        starts = GuidedStart(task, guides, shape)
+        networks = listed_networks(self, "guide")
+        leads = leads_of([own if isinstance(own, Guide) else Guide(own, task.image) for own in networks])
+        keep, aims = self.keep or _default_keep(task), Aims(task)
+        starts = GuidedStart(task, leads, aims, Form(task.norm, task.eight_bit, keep, self.by_pixel))
         if (start := (yield from starts.search())) is None:
             return
-        if not starts.is_sparse:  # The guide has not found the way, so entries are dropped as slowly as blindly.
-            shape, pace = shaped(keep_adapts=self.keep is None), dataclasses.replace(pace, sparse_from=Pace.sparse_from)
-        guided = functools.partial(GuidedEstimate, task, guides)
-        walker = Walker(
-            task, shape, pace, guided, start, TARGETED_WEIGHT if task.targeted and starts.is_sparse else 1.0
-        )
+        # Where no guide has found the way, entries are dropped as slowly as blindly.
+        is_led = starts.winner is not None
+        shape = Shape(task, keep, keep_adapts=self.keep is None and not is_led, by_pixel=self.by_pixel)
+        pace = GUIDED_PACE if is_led else dataclasses.replace(GUIDED_PACE, sparse_from=Pace.sparse_from)
+        guided: list[Believe] = [
+            functools.partial(GuidedEstimate, task, lead, aims) for lead in probing_leads(leads, starts.winner)
+        ]
+        walker = Walker(task, shape, pace, guided[0], start, TARGETED_WEIGHT if task.targeted and is_led else 1.0)
         probes = max(2, min(self.probes, task.slice_rows - 1))
         yield from drift(task, walker, Turns(task, walker, pace, guided, probes))
         yield from finish(task, walker, keep_adapts=self.keep is None)
+
+
+def is_guessed(guide: Any) -> bool:
+    return isinstance(guide, str) and guide in (OWN_PARENT, POPULAR_PARENTS)
 
 
 def _default_keep(task: Task) -> float:

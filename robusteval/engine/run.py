@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from robusteval.attacks.auto import takes_guides
 from robusteval.attacks.base import Attack, Task
+from robusteval.attacks.guidance.guide import Guide
 from robusteval.attacks.registry import DEFAULT_ATTACK
+from robusteval.attacks.steps.networks import as_list, holding
 from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
 from robusteval.core.facts import ModelFacts
@@ -85,6 +88,7 @@ def attack_batch(
     )
     networks = tuple(method.networks(tuple(originals.shape[1:])).values())
     with oracle.ready(), eval_mode(networks):
+        method = _with_guides(method, placed)
         outcomes = placed.classify(rows, journal)
         if progress:
             progress(0, len(outcomes) * settings.queries)
@@ -95,6 +99,19 @@ def attack_batch(
             scheduler = scheduler_for(oracle.facts)(oracle, fast_model, chunk, originals, progress, journal)
             scheduler.run(_jobs(method, placed, outcomes))
         return placed.result(outcomes, curve_queries(settings.queries))
+
+
+def _with_guides(attack: Attack, placed: PlacedBatch) -> Attack:
+    """All images share each guide, and what it learns from the pool. Under a decision there are no classes to learn."""
+    image, pool = placed.originals[0].clone(), None if placed.oracle.judge else placed.pool
+    networks = as_list(attack.networks(tuple(image.shape)).get("guide"))
+    if not (networks and takes_guides(attack) and all(map(callable, networks))):
+        return attack
+    guides = [
+        own.as_guide(image, pool) if hasattr(own, "as_guide") else Guide(own, image, pool and pool.pictures)
+        for own in networks
+    ]
+    return holding(attack, {"guide": guides})
 
 
 def _jobs(attack: Attack, placed: PlacedBatch, outcomes: dict[int, Outcome]) -> Iterator[Job]:

@@ -89,7 +89,7 @@ class Evaluation:
         self.findings.add([*self.facts.notes, *notes_of(dataset)])
         if self.settings.method:
             with self.findings.listening():
-                method, self.guides = with_loaded_networks(self.settings.method, self.facts.model, shape)
+                method, self.guides = with_loaded_networks(self.settings.method, self.facts.model, shape, self.pool)
             self.settings = dataclasses.replace(self.settings, method=method)
 
     @property

@@ -26,6 +26,7 @@ class DatasetPool(Pool):
     def __init__(self, feed: Feed, seed: int) -> None:
         dataset = feed.loader.dataset
         self._feed = feed
+        self.labelled_by_model = isinstance(dataset, Selection) and dataset.predicted is not None
         self._dataset = dataset.source if isinstance(dataset, Selection) and dataset.predicted is None else dataset
         self._order = np.random.default_rng(seed).permutation(len(self._dataset)).tolist()
         self._all_labels = _listed_labels(self._dataset)

@@ -66,6 +66,13 @@ def differences(stored: Manifest, wanted: Manifest) -> Iterator[str]:
         before["attack_options"] |= {name: after["attack_options"][name] for name in _alike(before, method)}
         if stored.settings.guides is None and before["attack_options"].get("surrogate"):  # Format 1 names none.
             before["guides"] = after["guides"]
+        elif any("is_parent" not in guide for guide in before["guides"] or [{}]):
+            # Formats 1 and 2 know nothing of the parents that `auto` now adds, nor of the pool's pictures.
+            names = {guide["name"] for guide in before["guides"] or ()}
+            kept = [guide for guide in after["guides"] or () if guide["name"] in names or not guide.get("is_parent")]
+            after["guides"] = [
+                {key: own[key] for key in ("role", "name", "fingerprint", "is_model")} for own in kept
+            ] or None
     for was, now in zip(before.get("guides") or (), after.get("guides") or (), strict=False):
         if same_fingerprint(was["fingerprint"], now["fingerprint"]):
             was["fingerprint"] = now["fingerprint"]

@@ -9,6 +9,7 @@ from torch import Tensor
 from robusteval.core.pixels import is_large
 from robusteval.engine.batch import blind_note, near_chance_note
 from robusteval.notes import Note
+from robusteval.verdict.attacker import attacker_notes
 from robusteval.verdict.chance import largest_share
 from robusteval.verdict.evidence import Evidence
 from robusteval.verdict.records import clean_counts
@@ -78,15 +79,11 @@ def _of_accuracy(evidence: Evidence) -> Iterator[Note]:
 
 def _of_attacker(evidence: Evidence) -> Iterator[Note]:
     settings, shape = evidence.settings, evidence.shape
-    if own := [guide["role"] for guide in settings.guides or () if guide["is_model"]]:
-        text = f"The {own[0]} is the model under test itself, so the attacker has its weights. "
-        yield Note(
-            "guide-is-model", "info", text + "Someone who sees only labels would need more queries, or a larger change."
-        )
-    elif settings.guides or any(record.search == "guided-drift" for record in evidence.records):
-        if shape and is_large(shape):
-            text = "A guide helps most on models of its own kind. On others, the blind `sparse-drift` can come closer."
-            yield Note("guide-kind", "info", text)
+    yield from (notes := attacker_notes(evidence.records, settings.guides))
+    if settings.guides or any(record.search == "guided-drift" for record in evidence.records):
+        if shape and is_large(shape) and {note.code for note in notes} <= {"attacker"}:
+            text = "A guide helps most on models of its own kind. If the model was made from a public backbone, name "
+            yield Note("guide-kind", "info", f"{text}that as the guide, or try a few with {evidence.popular_parents}.")
     elif shape and evidence.attacked and not evidence.is_white_box:
         yield from blind_note(shape, settings.norm)
 

@@ -100,6 +100,13 @@ class Evidence:
         halfway = max((at for at, mark in enumerate(marks) if 2 * mark <= settings.queries), default=0)
         return 1 - float(middle[-1] / middle[halfway]) if math.isfinite(middle[-1]) else 0.0
 
+    @property
+    def popular_parents(self) -> str:
+        """The option that tries them, as this user would write it."""
+        if self.by_command:
+            return self.setting("attack_options.guide", "popular")
+        return self.setting("attack_options", {"guide": "popular"})
+
     def setting(self, name: str, value: object) -> str:
         """As this user would write it."""
         if self.by_command:

@@ -95,7 +95,7 @@ def test_drift_in_linf_finds_the_signs():
 def test_without_epsilon_robust_accuracy_is_shown_at_customary_sizes():
     run = saved_run("run", epsilon=None, norm="linf")
     lines = {line.title: line.value for line in metric_lines(run)}
-    survivors = sum(record.linf > 0.2 for record in run.records)
+    survivors = sum(record.closest("linf") > 0.2 for record in run.records)
     assert lines["Robust at 0.2"] == f"{100 * survivors / 8:.1f} %"
     assert "Robust accuracy" not in lines
     assert run.summary["robust_accuracy"] == 0

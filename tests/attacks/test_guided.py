@@ -8,7 +8,9 @@ from torch import nn
 
 from robusteval import InputError, RobustnessModule, load_model, run_attack
 from robusteval.attacks import GuidedDrift, ParsOpt
-from robusteval.attacks.drift.guide import Guide
+from robusteval.attacks.guidance.guide import Guide
+from robusteval.attacks.guidance.styles import COARSE, SHARP
+from robusteval.attacks.guidance.transfer import styled
 from robusteval.attacks.guided_drift import DEFAULT_GUIDE
 from robusteval.report.wording import cautions, threat_model
 
@@ -64,17 +66,25 @@ def test_a_useless_guide_does_not_stall_the_search():
     assert result.l2 < 1.35 * model.true_distance("l2")
 
 
-def test_stages_are_found_without_layer_names():
-    stages = Guide(tiny_guide(), torch.rand(3, 8, 8)).original
-    assert [stage.shape[1:] for stage in stages] == [(12, 8, 8), (16, 4, 4)]
-    assert [stage.shape[1:] for stage in Guide(Patches().eval(), torch.rand(1, 9, 12)).original] == [(6, 4, 4)] * 2
+def reading_of(network, *shape):
+    return Guide(network, torch.rand(shape)).reader(SHARP).read(torch.rand(2, *shape, requires_grad=True))
 
 
-@pytest.mark.parametrize(("side", "deviation"), [(96, 1.1), (448, 2.2)])
+def test_features_are_found_without_layer_names():
+    maps, tokens = reading_of(tiny_guide(), 3, 8, 8), reading_of(Patches().eval(), 1, 9, 12)
+    assert [part.shape[1:] for part in (maps.middle, maps.last, maps.pooled)] == [(12, 8, 8), (16, 4, 4), (16,)]
+    assert [part.shape[1:] for part in (tokens.middle, tokens.last, tokens.pooled)] == [(6, 4, 4), (6, 4, 4), (12,)]
+    headed = reading_of(nn.Sequential(tiny_guide(), nn.AdaptiveMaxPool2d(1), nn.Flatten(), nn.Linear(16, 3)), 3, 8, 8)
+    assert torch.equal(headed.pooled, headed.last.amax((2, 3)))
+    assert (maps.scores, headed.scores.shape) == (None, (2, 3))
+
+
+@pytest.mark.parametrize(("side", "deviation"), [(96, COARSE.blur), (448, 2 * COARSE.blur)])
 def test_gradients_are_blurred_in_the_guides_pixels(side, deviation):
     network, point = tiny_guide(), torch.zeros(1, 3, side, side)
     network.input_shape, point[..., 40, 40] = (3, 224, 224), 1
-    profile = Guide(network, torch.rand(3, side, side)).blurred(point)[0, 0].sum(0)
+    reader = Guide(network, torch.rand(3, side, side)).reader(COARSE)
+    profile = styled(point, reader, COARSE, None, torch.ones_like(point))[0, 0].sum(0)
     assert (profile @ (torch.arange(side) - 40.0).square()).sqrt() == pytest.approx(deviation, rel=0.05)
 
 

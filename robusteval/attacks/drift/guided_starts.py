@@ -2,120 +2,176 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections import Counter
+from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
-from robusteval.attacks.drift.guide import Guide
-from robusteval.attacks.drift.pace import fading
-from robusteval.attacks.drift.shape import Shape
 from robusteval.attacks.drift.starts import closest_start, contest
-from robusteval.attacks.drift.transfer import Transfer
-from robusteval.attacks.steps.asking import ask, to_boundary
+from robusteval.attacks.guidance.aims import Aims
+from robusteval.attacks.guidance.leads import Lead
+from robusteval.attacks.guidance.payoffs import Payoffs
+from robusteval.attacks.guidance.styles import SOFT
+from robusteval.attacks.guidance.transfer import Form, shaped, stepped
+from robusteval.attacks.guidance.views import random_window
+from robusteval.attacks.steps.asking import ask, closer, to_boundary
 from robusteval.attacks.steps.starts import find_start, warm_start
 from robusteval.core.pixels import LEVELS, unit
 
-FIRST_ENTRY, DOUBLINGS = 0.012, 4
-"""The first try changes an entry by about this much. Most models are fooled by then, and few need 16 times it."""
-TARGETED_FIRST_ENTRY, TARGETED_GROWTH, LAST_BOLDNESS = 0.06, 1.04, 0.3
-"""The way to a target takes hundreds of steps, so there one perturbation is carried on, and grows while it fails."""
+CLOSE_ENTRY = 0.005
+"""With about this change to an entry, a model is fooled by its parent's gradients and hardly by any other's."""
+FIRST_ENTRY, LAST_ENTRY, GROWTH = 0.012, 0.1, 1.7
+"""The other leads begin here, and most models are fooled long before the end."""
+TARGETED_CLOSE_ENTRY, TARGETED_FIRST_ENTRY, TARGETED_GROWTH = 0.012, 0.05, 1.04
+"""The way to a target takes hundreds of steps, so there the radius grows slowly."""
 AIM, ACCEPT = 0.8, 0.9
-"""A transfer is made at the first share of the best radius, and kept if it works at the second."""
-BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.06, 30, 120
-QUERIES_PER_TRANSFER, BUDGET_PER_TRANSFER = 4, 12
-"""A transfer takes about as long as nine queries of a ResNet-50, so their number is bounded too."""
+"""A turn is made at the first share of the best radius, and kept if it works at the second."""
+FIRST_STRIDE, LAST_STRIDE = 0.6, 0.2
+STEPS, CLOSE_STEPS = 7, 4
+LEAST_BOLDNESS, FADING = 0.3, 0.8
+"""Each of a lead's turns has shorter strides than its last."""
+LEAST_CROP, TARGETED_LEAST_CROP = 0.92, 0.78
+AKIN_HOPE, OTHER_HOPE = 0.12, 0.03
+"""For a lead that is yet to be tried, by whether it is like the one that first fooled the model."""
+BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.1, 40, 120
+LEAST_STEPS, STEPS_PER_QUERY, MOST_STEPS = 60, 1 / 6, 200
+"""A step on a guide takes about as long as two queries of it, so their number is bounded too."""
 BLIND_TRIES, QUERIES_PER_BLIND_TRY = 24, 10
 """On a model of another kind, the right ripple can be several times closer than any transfer, but few are right."""
 
 
 class GuidedStart:
-    def __init__(self, task: Task, guides: list[Guide], shape: Shape) -> None:
-        self._task, self._guides, self._shape = task, guides, shape
+    def __init__(self, task: Task, leads: list[Lead], aims: Aims, form: Form) -> None:
+        self._task, self._leads, self._aims, self._form = task, leads, aims, form
         self._direction, self._radius = unit(task.noise(1)[0]), math.inf
         self._closest: Tensor | None = None
-        self._contested = False
-        self.is_sparse = False
-        """The start has no more entries than the result may have."""
+        self._directions: dict[Lead, Tensor] = {}
+        self._turns: Counter[Lead] = Counter()
+        scale = 2 if task.targeted else 1
+        queries = max(min(LEAST_QUERIES, int(0.85 * task.remaining / scale)), int(BUDGET_SHARE * task.remaining))
+        self._limit = task.spent + scale * min(queries, MOST_QUERIES)
+        self._steps = scale * min(task.remaining, LEAST_STEPS + STEPS_PER_QUERY * task.remaining, MOST_STEPS)
+        self.winner: Lead | None = None
+        """The lead that made the start. None for a blind start, which may have more entries than a result may."""
 
     def search(self) -> Steps[Tensor | None]:
-        """An adversarial perturbation near the boundary. Guided starts, pool images and ripples compete for it."""
+        """An adversarial perturbation near the boundary. The leads, pool images and ripples compete for it."""
         task = self._task
-        allowed = max(min(LEAST_QUERIES, int(0.7 * task.remaining)), int(BUDGET_SHARE * task.remaining))
-        allowed = min(allowed, MOST_QUERIES)
-        yield from self._to_the_target(2 * allowed) if task.targeted else self._away(allowed)
-        return self._closest
-
-    def _away(self, allowed: int) -> Steps[None]:
-        task, transfer = self._task, Transfer(self._task, self._guides)
-        limit = task.spent + allowed
-        yield from self._any_start(transfer)
-        for _ in range(min(allowed // QUERIES_PER_TRANSFER, task.budget // BUDGET_PER_TRANSFER)):
-            if task.spent >= limit or self._closest is None:
-                break
-            direction = self._turned(transfer, self._direction, AIM * self._radius)
-            if (yield from self._tried(direction, ACCEPT * self._radius)):
-                yield from self._shrink()
-        if self._closest is not None and task.remaining >= LEAST_QUERIES and not self._contested:
-            tries = min(BLIND_TRIES, task.remaining // QUERIES_PER_BLIND_TRY)
-            to_beat = task.distance(task.image + self._closest)
-            if (blind := (yield from contest(task, True, task.spent + tries, to_beat, 2 * tries))) is not None:
-                self._adopt(blind)
-
-    def _any_start(self, transfer: Transfer) -> Steps[None]:
-        task, direction = self._task, self._direction
-        if (earlier := (yield from warm_start(task))) is not None:
-            return self._adopt(earlier - task.image)
-        for radius in (self._radius_of(FIRST_ENTRY) * 2**doubling for doubling in range(DOUBLINGS)):
-            direction = self._turned(transfer, direction, radius)
-            if (yield from self._tried(direction, radius)):
-                return (yield from self._shrink(0.5))
-        self._contested = True
-        if (blind := (yield from closest_start(task, with_ripples=True, with_breeding=False))) is not None:
+        if task.targeted:
+            self._aims.example = yield from find_start(task)
+        if (known := self._aims.example if task.targeted else (yield from warm_start(task))) is not None:
+            self._adopt(known - task.image)
+        yield from self._open()
+        is_blind = self._closest is None and not task.targeted
+        if is_blind and (blind := (yield from closest_start(task, with_ripples=True, with_breeding=False))) is not None:
             self._adopt(blind)
+        if self._closest is None:
+            return None
+        if task.targeted and self.winner is None:
+            example = task.image + self._closest
+            self._adopt((yield from to_boundary(task, example, 0.03 * self._radius)) - task.image)
+        yield from self._improve()
+        if not (task.targeted or is_blind or (self.winner and self.winner.style.is_close)):
+            yield from self._contest()
+        if self.winner is None or task.norm != "l2":
+            return self._closest
+        return self._direction * self._closest.norm()  # It knows which entries come next.
 
-    def _to_the_target(self, allowed: int) -> Steps[None]:
-        task, direction = self._task, self._direction
-        if (example := (yield from find_start(task))) is None:
-            return
-        limit, transfers = task.spent + allowed, allowed // QUERIES_PER_TRANSFER
-        self._adopt((yield from to_boundary(task, example, 0.03 * task.distance(example))) - task.image)
-        transfer, radius = Transfer(task, self._guides, example), self._radius_of(TARGETED_FIRST_ENTRY)
-        for done in range(transfers):
-            if task.spent >= limit:
-                break
-            radius = min(radius, ACCEPT * self._radius)
-            direction = self._turned(transfer, direction, radius, fading(done / transfers, LAST_BOLDNESS))
-            if (yield from self._tried(direction, radius)):
-                yield from self._shrink()
-            radius *= TARGETED_GROWTH
+    def _open(self) -> Steps[None]:
+        """Until a lead fools the model."""
+        direction = self._direction
+        for lead, radius in self._ladder():
+            if radius >= self._radius:
+                return
+            if not lead.style.is_close and direction is not self._direction:
+                self._directions[lead] = direction  # These carry one perturbation on between them.
+            if (turned := (yield from self._turned(lead, radius))) is None:
+                continue
+            direction = direction if lead.style.is_close else turned
+            if (yield from self._tried(lead, turned, radius)):
+                return (yield from self._shrink(lead, 0.6))
 
-    def _radius_of(self, entry: float) -> float:
-        return entry * (math.sqrt(self._task.size) if self._task.norm == "l2" else 2)
+    def _ladder(self) -> Iterator[tuple[Lead, float]]:
+        task = self._task
+        size = math.sqrt(task.size) if task.norm == "l2" else 2
+        for lead in self._leads:
+            if lead.style.is_close and lead.style is not SOFT:
+                yield lead, size * (TARGETED_CLOSE_ENTRY if task.targeted else CLOSE_ENTRY)
+        entry, growth = (TARGETED_FIRST_ENTRY, TARGETED_GROWTH) if task.targeted else (FIRST_ENTRY, GROWTH)
+        distant = [lead for lead in self._leads if not lead.style.is_close]
+        for number, lead in enumerate(itertools.cycle(distant)):
+            if number and (
+                task.spent >= self._limit or self._steps <= 0 if task.targeted else entry > 1.3 * LAST_ENTRY
+            ):
+                return
+            yield lead, size * entry
+            entry *= growth ** (3 / len(distant))
+
+    def _improve(self) -> Steps[None]:
+        task, first = self._task, self.winner
+        payoffs = Payoffs(
+            {
+                lead: (AKIN_HOPE if (lead.is_akin_to(first) if first else not lead.style.is_close) else OTHER_HOPE)
+                * (2 if lead == first else 0.5 ** self._turns[lead])
+                for lead in self._leads
+            }
+        )
+        while task.spent < self._limit and self._steps > 0:
+            lead, before = payoffs.best(), self._radius
+            direction = yield from self._turned(lead, AIM * before)
+            if direction is not None and (yield from self._tried(lead, direction, ACCEPT * before)):
+                yield from self._shrink(lead, 0.85)
+            payoffs.record(lead, math.log(before / self._radius))
+
+    def _contest(self) -> Steps[None]:
+        task = self._task
+        if task.remaining >= 3 * QUERIES_PER_BLIND_TRY:
+            tries = min(BLIND_TRIES, task.remaining // QUERIES_PER_BLIND_TRY)
+            if (blind := (yield from contest(task, True, task.spent + tries, self._radius, 2 * tries))) is not None:
+                self._adopt(blind)
 
     def _adopt(self, delta: Tensor) -> None:
         self._closest, self._direction, self._radius = delta, unit(delta), self._task.distance(self._task.image + delta)
-        self.is_sparse = False
+        self.winner, self._task.guide = None, ""
 
-    def _shrink(self, factor: float = 0.8) -> Steps[None]:
+    def _shrink(self, lead: Lead, factor: float) -> Steps[None]:
         """Ever bolder steps inward, then bisection to within about a sixth."""
-        while self._radius > 0.1 / LEVELS and (yield from self._tried(self._direction, factor * self._radius)):
+        while self._radius > 0.1 / LEVELS and (yield from self._tried(lead, self._direction, factor * self._radius)):
             factor = max(0.4, factor**1.6)
-        while factor < 0.85:
+        while factor < 0.8:
             factor = math.sqrt(factor)
-            yield from self._tried(self._direction, factor * self._radius)
+            yield from self._tried(lead, self._direction, factor * self._radius)
 
-    def _turned(self, transfer: Transfer, direction: Tensor, radius: float, boldness: float = 1.0) -> Tensor:
-        return transfer.turn(direction, lambda turned: self._image(turned, radius), boldness)
+    def _turned(self, lead: Lead, radius: float) -> Steps[Tensor | None]:
+        """Some steps on the lead's guides: on from its own last direction, or at first from the best one."""
+        task, style, turns = self._task, lead.style, self._turns[lead]
+        direction = self._directions.get(lead, self._direction)
+        velocity, boldness = torch.zeros_like(direction), max(LEAST_BOLDNESS, FADING**turns)
+        steps = CLOSE_STEPS + (not turns) if style.is_close else STEPS
+        self._steps -= steps
+        self._turns[lead] += 1
+        aims = []
+        for guide in lead.guides:
+            if (aim := (yield from self._aims.of(guide, style))) is None:
+                return None
+            aims.append((guide.reader(style), aim))
+        least_crop = TARGETED_LEAST_CROP if task.targeted else LEAST_CROP
+        for step, (reader, aim) in zip(range(steps), itertools.cycle(aims)):
+            stride = boldness * (FIRST_STRIDE + (LAST_STRIDE - FIRST_STRIDE) * step / (steps - 1))
+            window = None if style.is_close else random_window(task.random, least_crop)
+            state = task.image, task.mask, direction, velocity, radius, stride, window
+            direction, velocity = yield from stepped(task, reader, style, self._form, *state, aim.gain, *aim.parts)
+        self._directions[lead] = direction
+        return direction
 
-    def _image(self, direction: Tensor, radius: float) -> Tensor:
-        self._shape.plan(direction.flatten(), radius, 1.0)
-        return self._shape.image_at(radius).view_as(direction)
-
-    def _tried(self, direction: Tensor, radius: float) -> Steps[bool]:
+    def _tried(self, lead: Lead, direction: Tensor, radius: float) -> Steps[bool]:
         task = self._task
-        image = task.valid(self._image(direction, radius))
+        image = yield from shaped(task, self._form, task.image, task.mask, direction, radius)
         if adversarial := (yield from ask(image)):
             self._direction, self._radius, self._closest = direction, radius, image - task.image
-            task.result, self.is_sparse = image, True
+            self.winner, task.guide, task.result = lead, str(lead), closer(task, image, task.result)
         return adversarial

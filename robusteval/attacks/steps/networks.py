@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from robusteval.attacks.base import Attack
@@ -23,3 +25,12 @@ def listed_networks(attack: Attack, option: str) -> list[Any]:
             "Call robusteval.run_attack, or give a loaded network."
         )
     return networks
+
+
+def holding(attack: Attack, networks: Mapping[str, list[Any]]) -> Attack:
+    """`attack` with these networks in its options. One that was given alone stays alone."""
+    options = {
+        option: own if len(own) != 1 or isinstance(getattr(attack, option), (list, tuple)) else own[0]
+        for option, own in networks.items()
+    }
+    return dataclasses.replace(attack, **options) if options else attack
