@@ -171,7 +171,12 @@ def with_weights(model: Classifier, weights: Path) -> Classifier:
     """The same model, named as before, with the weights of another file."""
     spec = model.spec or {}
     given = {name: spec.get(name) for name in ("mean", "std", "input_range", "weights_key")}
-    loaded = load_model(model, weights, **given).train(model.training)
+    try:
+        loaded = load_model(model, weights, **given).train(model.training)
+    except InputError:  # Its head may have another size, for which the network must be built anew.
+        if not spec:
+            raise
+        return load_model(**spec | {"weights": weights})
     loaded.notes = tuple(note for note in loaded.notes if note.code != "new-head")
     loaded.spec = spec | {"weights": str(weights.resolve())}
     return loaded

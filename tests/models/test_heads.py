@@ -1,5 +1,7 @@
 """A head's size comes from the weights; and a model without a trained head can be trained, but not tested."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import timm
@@ -9,6 +11,7 @@ import torchvision
 from robusteval import InputError, RobustnessModule, check_model, load_model, run_attack
 from robusteval.cli import main
 from robusteval.models import SmallNet
+from robusteval.models.loading import with_weights
 
 from ..toys import loader_of, quiet_trainer
 
@@ -40,6 +43,12 @@ def test_the_heads_size_is_read_from_the_weights(source, build):
     model = load_model(source, "five.pt")
     torch.testing.assert_close(model.network.state_dict(), state)
     assert model.spec["arguments"] == {"num_classes": 5} and not model.notes
+
+
+def test_a_checkpoint_to_test_brings_its_head_too():
+    torch.save({"state_dict": SmallNet(num_classes=5).state_dict()}, "five.ckpt")
+    model = with_weights(load_model("robusteval.models.SmallNet"), Path("five.ckpt"))
+    assert model(torch.rand(1, 1, 28, 28)).shape == (1, 5)
 
 
 def test_a_new_head_is_refused_until_it_is_trained(pretrained):
