@@ -51,7 +51,9 @@ def test_examples_are_confirmed_on_the_untouched_model():
     spy, images = Spy(stateful()).eval(), dark_and_light(1)[0]
     label = spy.model(images).argmax(1)
     result = run_attack(spy, images, label, queries=200, accelerate="on")
-    assert spy.count == result.free_queries.sum()
+    # The original, the example, and a closer one that was passed on the way.
+    assert spy.count == result.free_queries.sum() + (result.closest_distance < result.l2).sum()
+    assert torch.equal(spy.rows[1], result.adversarial[0])
 
 
 def test_compile_gives_the_same_examples():
