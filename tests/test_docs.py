@@ -9,8 +9,9 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import torch
 
-from robusteval import load_run
+from robusteval import load_model, load_run
 from robusteval.cli import main
 from robusteval.cli.short_help import PAGES as SHORT_HELP
 from scripts.make_notebook import notebook
@@ -24,11 +25,23 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-def test_the_readme_example():
+def test_the_readmes_python():
     names = {}
-    exec(python_blocks("README.md")[0], names)
+    exec("\n".join(python_blocks("README.md")), names)
+    assert len(names["verdict"].by_class) == 10
     assert names["module"].summary["found"] == names["module"].summary["attacked"] > 0
     assert 0 < names["module"].summary["median_l2"] < 3
+
+
+def test_the_readmes_first_command_on_the_demos_data(capsys):
+    command = re.search(r"^robusteval (test .*?)\n```", (ROOT / "README.md").read_text(encoding="utf-8"), re.M | re.S)[
+        1
+    ]
+    torch.save(load_model("demo").network.state_dict(), "flowers.pt")
+    stand_ins = {"timm/resnet18.a1_in1k": "demo", "flowers/train": "0,1,2,3,4,5,6,7,8,9", "flowers/test": "demo"}
+    assert main([stand_ins.get(word, word) for word in command.split() if word != "\\"]) == 0
+    assert capsys.readouterr().out.lstrip().startswith("Trust: ")
+    assert len(load_run("runs/flowers").verdict.by_class) == 10
 
 
 def test_the_tutorial_and_its_notebook():

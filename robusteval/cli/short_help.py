@@ -6,6 +6,7 @@ ALL_FLAGS = "--help_all"
 _MODEL = {
     "--model.source NAME": "timm/NAME, a Hugging Face name, a class path, a file or a URL",
     "--model.weights FILE": "your weights: a state dict, safetensors or a checkpoint",
+    "--model.classes NAMES": "a,b,c in the model's order, a file, or the training folder",
     "--model.input_shape [C,H,W]": "if you trained at another size than the source's",
     "--data.source FOLDER": "class folders, an .npz or .parquet file, or a data set's name",
 }

@@ -48,6 +48,8 @@ def read_classes(classes: ClassSource) -> Classes:
     path = Path(os.path.expanduser(classes))
     if isinstance(classes, str) and re.fullmatch(r"[^./\\]+,[^./\\]+", classes) and not os.path.exists(path):
         return Classes(_cells(classes, ","))
+    if path.is_dir():
+        return _from_folder(path)
     file = TextFile(path, MAX_BYTES)
     lines = [line.rstrip() for line in file.lines() if line.strip() and not line.startswith(("# ", "// ", "```"))]
     if file.legacy_line:
@@ -59,6 +61,16 @@ def read_classes(classes: ClassSource) -> Classes:
     if not found.names:
         raise InputError(f"{path} holds no class names. {_REMEDY}")
     return found
+
+
+def _from_folder(path: Path) -> Classes:
+    """The folder that the model was trained on, numbered as torchvision's ImageFolder numbers it, hidden folders too."""
+    names = sorted(entry.name for entry in path.iterdir() if entry.is_dir())
+    if "train" in names and {"test", "val", "valid", "validation"} & set(names):
+        return _from_folder(path / "train")
+    if len(names) < 2:
+        raise InputError(f"`classes` is the folder {path}, which holds no folder for each class. {_REMEDY}")
+    return Classes(names)
 
 
 def _from_document(lines: list[str], path: Path) -> Classes | None:

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from torchvision.datasets.folder import find_classes
 
 from robusteval import InputError, RobustevalWarning
 from robusteval.models.class_names import read_class_names, read_classes
@@ -114,3 +115,11 @@ def test_classes_as_python_holds_them(monkeypatch, tmp_path):
     assert read_class_names(by_name.keys()) == PETS
     with pytest.raises(InputError, match="no order"):
         read_class_names(set(PETS))
+
+
+def test_a_training_folder_is_numbered_as_imagefolder_numbers_it():
+    for name in ("train/b", "train/B2", "train/10", "train/9", "test/b"):
+        Path("set", name).mkdir(parents=True)
+    assert read_classes("set").names == read_classes("set/train").names == find_classes("set/train")[0]
+    with pytest.raises(InputError, match="no folder for each class"):
+        read_classes("set/test")
