@@ -52,8 +52,10 @@ class Batched:
     It changes no argument and draws no random number, and a row of its result depends on no other row.
     """
 
-    def __init__(self, function: Callable[..., Any], values: Callable[..., int] | None = None) -> None:
-        self.function, self.values = function, values
+    def __init__(
+        self, function: Callable[..., Any], values: Callable[..., int] | None = None, *, waits: bool = True
+    ) -> None:
+        self.function, self.values, self.waits = function, values, waits
         functools.update_wrapper(self, function)
 
     def __call__(self, task: Task, *arguments: Any) -> Working:
@@ -79,6 +81,11 @@ def batched(function: Callable[..., Any]) -> Batched:
 def batched_holding(values: Callable[..., int]) -> Callable[[Callable[..., Any]], Batched]:
     """For a function that holds more than its largest argument: `values(task, *arguments)` numbers for one image."""
     return functools.partial(Batched, values=values)
+
+
+def batched_promptly(function: Callable[..., Any]) -> Batched:
+    """For a search whose images never keep in step. It is done before the next forward pass, for whoever has asked."""
+    return Batched(function, waits=False)
 
 
 def at_once(steps: Generator[Any, Any, T]) -> T:

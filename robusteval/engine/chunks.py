@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 
 TIMED_PASSES = 4
@@ -23,8 +25,19 @@ class ChunkSize:
         self.rows = self._untried.pop(0) if timed else rows
         self.is_timing = timed
         self._rates: list[float] = []
-        self._passes = 0
+        self._passes = self._last_rest = 0
         self._best = (0.0, self.rows)
+
+    def passes(self, count: int, *, alone: bool = False) -> list[slice]:
+        """Full passes, and the rest in powers of two. cuDNN and compilers tune themselves anew for every batch size.
+
+        An image that is `alone` keeps a size that it asks for again, such as that of drift's rounds.
+        """
+        full, rest = divmod(count, self.rows)
+        again, self._last_rest = alone and rest == self._last_rest, rest
+        powers = [1 << bit for bit in reversed(range(rest.bit_length())) if rest >> bit & 1]
+        ends = itertools.accumulate([self.rows] * full + ([rest] if again and rest else powers), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
     def record(self, rows: int, seconds: float) -> None:
         if not self.is_timing:

@@ -127,6 +127,9 @@ class Oracle:
         raise failures[0]
 
     def _places(self, rows: Tensor) -> Iterator[Place]:
+        if self._is_remote:  # Several threads ask it, and Apple's GPUs can be used from only one.
+            yield torch.device("cpu"), self.dtype
+            return
         yield self.device, self.dtype
         reached = [part for part in (self._mode.modules if self._mode else self._held) if _has_weights(part)]
         others = [device_and_dtype(module, rows) for module in reached]

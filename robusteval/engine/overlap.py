@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections import deque
@@ -12,6 +13,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from robusteval.core.facts import ModelFacts, Remote
+from robusteval.core.sending import sent
 from robusteval.engine.finish import Check
 from robusteval.engine.replay import Question
 from robusteval.engine.scheduler import Job, Scheduler
@@ -22,7 +24,10 @@ HEARTBEAT_SECONDS = 0.5
 
 @dataclass(kw_only=True)
 class OverlappingScheduler(Scheduler):
-    """Answers are taken in the order of asking, so what a request holds never depends on timing."""
+    """Answers are taken in the order of asking, so what a request holds never depends on timing.
+
+    The threads that ask get their rows on the host, since Apple's GPUs can be used from one thread only.
+    """
 
     remote: Remote
     _under_way: deque[tuple[Future[Tensor], Callable[[Tensor], None]]] = field(default_factory=deque)
@@ -40,7 +45,7 @@ class OverlappingScheduler(Scheduler):
         while size := self._next_size(waiting):
             jobs, counts, rows = self._take(size)
             waiting -= len(rows)
-            question = Question(rows, self._search_labels, self.journal, of=self._of(jobs, counts))
+            question = Question(rows.cpu(), self._search_labels, self.journal, of=self._of(jobs, counts))
             self._send(question, functools.partial(self._answer, jobs, counts, rows))
         reply, use = self._under_way.popleft()
         while not wait([reply], HEARTBEAT_SECONDS).done:
@@ -56,10 +61,11 @@ class OverlappingScheduler(Scheduler):
         return most if waiting >= most and len(self._under_way) < FULL_REQUESTS_AHEAD * slots else 0
 
     def _answer(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> None:
-        self._hand_out(jobs, counts, rows, self._measure(jobs, counts, rows, labels))
+        self._hand_out(jobs, counts, rows, self._measure(jobs, counts, rows, sent(labels.numpy(), rows.device)))
 
     def _check(self, job: Job, check: Check) -> None:
-        self._send(self._alone(job, check), lambda labels: self._advance(job, self._checked(job, check, labels)))
+        question = self._alone(job, dataclasses.replace(check, image=check.image.cpu()))
+        self._send(question, lambda labels: self._advance(job, self._checked(job, check, labels)))
 
     def _send(self, question: Question, use: Callable[[Tensor], None]) -> None:
         self._under_way.append((self._workers.submit(question), use))

@@ -82,7 +82,7 @@ class Scheduler:
 
     def _is_time_for_work(self) -> bool:
         """Once all rows are answered, as many images as possible are waiting for it."""
-        return not self._queue
+        return not self._queue or self._workshop.is_urgent
 
     def _report(self) -> None:
         if self.progress:
@@ -141,7 +141,7 @@ class Scheduler:
         passes = 1 if self.chunk.is_timing else max(1, STEP_ENTRIES // (size * self._queue[0].task.size))
         jobs, counts, rows = self._take(min(passes, MOST_PASSES) * size)
         began, of, labels = time.perf_counter(), self._of(jobs, counts), []
-        for part in (slice(first, first + size) for first in range(0, len(rows), size)):
+        for part in self.chunk.passes(len(rows), alone=self._active == 1):
             question = Question(rows[part], self._search_labels, self.journal, of=None if of is None else of[part])
             labels.append(question())
         measured = self._measure(jobs, counts, rows, torch.cat(labels) if len(labels) > 1 else labels[0])
@@ -170,11 +170,11 @@ class Scheduler:
         if len(rows) <= self.chunk.rows:
             try:
                 return self.oracle.labels(rows, self.fast_model, of)
-            except (RuntimeError, MemoryError) as error:
+            except Exception as error:  # A runtime's own errors may have no other base class.
                 if not is_out_of_memory(error) or len(rows) == 1:
                     raise
                 self.chunk.back_off(len(rows))
-        parts = [slice(first, first + self.chunk.rows) for first in range(0, len(rows), self.chunk.rows)]
+        parts = self.chunk.passes(len(rows))
         return torch.cat([self._search_labels(rows[part], None if of is None else of[part]) for part in parts])
 
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:

@@ -38,6 +38,10 @@ class Workshop(Generic[Asker]):
     def __bool__(self) -> bool:
         return bool(self._lines)
 
+    @property
+    def is_urgent(self) -> bool:
+        return not all(line.function.waits for line in self._lines.values())
+
     def add(self, asker: Asker, work: Work) -> None:
         if (line := self._lines.get(work.kind)) is None:
             most = self._most.get(work.kind) or _most_together(work)
@@ -70,6 +74,8 @@ class Workshop(Generic[Asker]):
         So an inner loop ends for all images before any goes on, and those that fell out of step meet again.
         """
         lines = self._lines
+        if urgent := [kind for kind, line in lines.items() if not line.function.waits]:
+            return min(urgent, key=lambda kind: len(lines[kind].waiting))  # Its askers may go on to a commoner kind.
         for kind, line in reversed(lines.items()):
             if len(line.waiting) >= line.most:
                 return kind

@@ -72,7 +72,9 @@ class Classifier(nn.Module):
             black, white = conventions.input_range
             images = images * (white - black) + black
         if self.mean is not None and self.std is not None:
-            images = (images - per_channel(self.mean, images)) / per_channel(self.std, images)
+            # A service's rows stay on the host, and the threads that send them must not read from a GPU.
+            held: Any = self if self.mean.device == images.device else conventions
+            images = (images - per_channel(held.mean, images)) / per_channel(held.std, images)
         return images.permute(0, 2, 3, 1).contiguous() if conventions.layout == "channels-last" else images
 
     def forward(self, images: Tensor) -> Any:

@@ -1,13 +1,19 @@
 """Every attack on a second device, with the operators that it uses there."""
 
 import dataclasses
+import weakref
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
+import robusteval
 from robusteval import run_attack, run_reference
 from robusteval.attacks import ATTACKS
+from robusteval.core.sending import MOST_UNDER_WAY, sent
 
 from ..toys import dark_and_light
 from .mps import has_mps_kernel
@@ -77,3 +83,34 @@ def test_the_white_box_reference_runs_there():
         result = run_reference(brightness().to(DEVICE), images, labels, steps=5)
     assert torch.allclose(result.l2, run_reference(brightness(), images, labels, steps=5).l2)
     assert_fit_for_mps(simulation)
+
+
+def test_what_is_sent_without_waiting_lives_until_a_copy_has_waited():
+    sources = []
+
+    class Watcher(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            if (kwargs or {}).get("device") == torch.device(DEVICE):
+                assert all(source() is not None for source in sources)
+                sources[:] = [*sources, weakref.ref(args[0])] if kwargs.get("non_blocking") else []
+            return operator(*args, **(kwargs or {}))
+
+    with second_device() as simulation, Watcher():
+        for number in range(2 * MOST_UNDER_WAY + 2):
+            assert sent(np.array([number], float), torch.device(DEVICE)).tolist() == [number]
+    assert (simulation.to_device, simulation.float64) == (2, set())
+
+
+def test_nothing_else_is_sent_without_waiting():
+    package = Path(robusteval.__file__).parent
+    assert [path.name for path in package.rglob("*.py") if b"non_blocking" in path.read_bytes()] == ["sending.py"]
+
+
+def test_more_images_launch_hardly_more_operators():
+    def launched(count):
+        images, labels = dark_and_light(count, SHAPE)
+        with second_device() as simulation:
+            run_attack(brightness().to(DEVICE), images.to(DEVICE), labels, queries=200, accelerate="off")
+        return simulation.operators.total()
+
+    assert launched(8) < 2.5 * launched(1)

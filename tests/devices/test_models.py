@@ -1,5 +1,7 @@
 """Every kind of model source, and every callback, on a second device."""
 
+import threading
+
 import pytest
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
@@ -8,13 +10,13 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 from robusteval.callbacks import AdversarialTraining, QueryProgress, RobustnessMonitor, RunWriter
 from torch import nn
 
-from robusteval import RobustnessModule, check_model, load_model, verify_run
+from robusteval import RobustnessModule, check_model, load_model, run_attack, verify_run
 from robusteval.models.exported import providers_for
 
 from ..models.test_loading import save_onnx
 from ..serving import servers, toy
 from ..toys import dark_and_light, loader_of, quiet_trainer
-from .simulated import DEVICE, second_device
+from .simulated import DEVICE, Simulation, second_device
 from .test_attacks import SHAPE, assert_fit_for_mps, brightness
 
 IMAGES, LABELS = dark_and_light(2, SHAPE)
@@ -96,6 +98,22 @@ def test_onnx_runtime_is_given_the_tests_gpu_without_tf32():
 def test_a_service():
     with servers.Service("oip") as service:
         assert_as_on_the_cpu(lambda: toy.served(service), toy.toy_images(1)[0])
+
+
+def test_the_threads_that_ask_a_service_leave_the_device_alone(monkeypatch):
+    threads, dispatch = set(), Simulation.__torch_dispatch__
+
+    def watched(*arguments):
+        threads.add(threading.current_thread())
+        return dispatch(*arguments)
+
+    monkeypatch.setattr(Simulation, "__torch_dispatch__", watched)
+    images = toy.toy_images(2)[0]
+    with servers.Service("oip") as service, second_device():
+        model = load_model(service.url, classes=toy.NAMES, mean=0.01, std=0.99)
+        result = run_attack(model.to(DEVICE), images.to(DEVICE), model(images).argmax(1), queries=20)
+        assert result.found.all()
+    assert threads == {threading.main_thread()}
 
 
 def from_hugging_face():

@@ -13,7 +13,7 @@ from robusteval.attacks.steps.rows import norms, totals
 from robusteval.attacks.work import Own, batched, batched_holding
 from robusteval.engine.workshop import WORK_VALUES
 
-from ..toys import dark_and_light
+from ..toys import Mean, Spy, dark_and_light
 
 SHAPE = (1, 4, 4)
 
@@ -128,3 +128,28 @@ def test_threads_do_not_change_a_long_rows_sum_or_length():
             assert torch.equal(measure(rows), torch.cat([measure(row) for row in rows.split(1)]))
     finally:
         torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("attack", ["sparse-drift", "lp-efficient"])
+def test_batch_sizes_come_from_a_small_set_and_no_row_is_padding(attack):
+    spy, (images, labels) = Spy(Mean()), dark_and_light(7, SHAPE)
+    result = run_attack(spy, images, labels, attack, 300, query_batch_size=48)
+    assert {len(batch) for batch in spy.batches[1:]} <= {1, 2, 4, 8, 16, 32, 48}
+    assert spy.count == (result.queries + result.free_queries).sum()
+
+
+def test_an_image_alone_has_each_round_in_one_pass():
+    run_attack(spy := Spy(Mean()), *dark_and_light(1, SHAPE), SparseDrift(probes=10), 300)
+    assert [len(batch) for batch in spy.batches].count(11) >= 20
+
+
+def test_a_runtimes_own_memory_error_halves_the_batch():
+    class RuntimeException(Exception):
+        pass
+
+    def model(rows):
+        if len(rows) > 8:
+            raise RuntimeException("CUDA failure 2: out of memory")
+        return mean_model(rows)
+
+    assert torch.equal(run_attack(model, *dark_and_light(5, SHAPE), queries=99).l2, attacked(SparseDrift(), 5, 99).l2)

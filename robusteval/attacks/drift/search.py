@@ -39,7 +39,7 @@ def finish(task: Task, walker: Walker, *, keep_adapts: bool) -> Steps[None]:
     if closest is not None and (sparse is None or (too_far and keep_adapts)):
         # The search went astray after it had seen something better. A found example is never lost.
         if task.eight_bit:
-            yield from round_example(task, closest)
+            yield from round_example(task, closest, in_few_steps=True)
         else:
             task.result = closest
     if keep_adapts and task.result is not None:

@@ -6,12 +6,12 @@ import itertools
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Steps, Task, option
-from robusteval.attacks.steps.asking import ask, bisect, ray, slices
+from robusteval.attacks.steps.asking import ask, bisect, slices, worked_ray
 from robusteval.attacks.steps.starts import find_start, warm_start
+from robusteval.attacks.work import batched_promptly
 from robusteval.core.pixels import lengths, unit
 
 LINE_SEARCH_TRIALS = 15
@@ -63,13 +63,13 @@ def closest_ray(task: Task, starts: int) -> Steps[Ray | None]:
     """The best of `starts` noise draws or, if targeted, pool images."""
     warm = yield from warm_start(task)
     if warm is not None:
-        return (yield from _closer(task, None, warm - task.image))
+        return (yield from _closer(task, None, _rays(task, warm[None] - task.image)[0]))
     best = None
     if task.targeted:
         found = 0
         for image in task.pool():
             if (yield from ask(task.valid(image))):
-                best = yield from _closer(task, best, task.valid(image) - task.image)
+                best = yield from _closer(task, best, _rays(task, task.valid(image)[None] - task.image)[0])
                 found += 1
             if found == starts:
                 break
@@ -78,19 +78,23 @@ def closest_ray(task: Task, starts: int) -> Steps[Ray | None]:
         for rows in slices(task, min(10, starts - group)):
             noise = task.noise(rows)
             hits = yield task.valid(task.image + noise)
-            for delta in itertools.compress(noise, hits.tolist()):
-                best = yield from _closer(task, best, delta)
+            for found_ray in itertools.compress(_rays(task, noise), hits.tolist()):
+                best = yield from _closer(task, best, found_ray)
     if best is None and (start := (yield from find_start(task))) is not None:
-        best = yield from _closer(task, None, start - task.image)
+        best = yield from _closer(task, None, _rays(task, start[None] - task.image)[0])
     return best
 
 
-def _closer(task: Task, best: Ray | None, delta: Tensor) -> Steps[Ray]:
-    """The ray along an adversarial `delta` if it meets the boundary sooner than `best` does."""
-    direction, far = unit(delta, task.norm), float(lengths(delta, task.norm))
-    path = ray(task.image, direction)
+def _rays(task: Task, deltas: Tensor) -> list[Ray]:
+    return list(map(Ray, unit(deltas, task.norm), lengths(deltas, task.norm).tolist()))
+
+
+def _closer(task: Task, best: Ray | None, adversarial: Ray) -> Steps[Ray]:
+    """The ray to an adversarial image if it meets the boundary sooner than `best` does."""
+    direction, far = adversarial.direction, adversarial.distance
+    path = worked_ray(task, direction)
     if best is not None and far > best.distance:
-        if not (yield from ask(path(best.distance))):
+        if not (yield from ask((yield from path(best.distance)))):
             return best
         far = best.distance
     precise = task.targeted or task.norm == "linf"
@@ -100,12 +104,12 @@ def _closer(task: Task, best: Ray | None, delta: Tensor) -> Steps[Ray]:
 
 def local_distance(task: Task, direction: Tensor, near: float, tolerance: float, *, only_closer: bool) -> Steps[float]:
     """g(direction), searched for around `near`. With `only_closer`, one miss settles that it is farther."""
-    path = ray(task.image, direction)
+    path = worked_ray(task, direction)
     clean = adversarial = near
-    if (yield from ask(path(near))):
+    if (yield from ask((yield from path(near)))):
         for step in range(200):
             clean *= 1 - _stride(step)
-            if not (yield from ask(path(clean))):
+            if not (yield from ask((yield from path(clean)))):
                 break
             adversarial = clean
     elif only_closer:
@@ -115,7 +119,7 @@ def local_distance(task: Task, direction: Tensor, near: float, tolerance: float,
             adversarial *= 1 + _stride(step)
             if adversarial > 4 * near:
                 return math.inf
-            if (yield from ask(path(adversarial))):
+            if (yield from ask((yield from path(adversarial)))):
                 break
             clean = adversarial
     return (yield from bisect(path, clean, adversarial, tolerance))
@@ -126,12 +130,17 @@ def _stride(step: int) -> float:
     return min(0.5, 0.01 * 2**step)
 
 
+@batched_promptly
+def _descended(direction: Tensor, gradient: Tensor, size: Tensor, project: bool, norm: str) -> Tensor:
+    moved = direction.addcmul(gradient, size.neg().view(-1, 1, 1, 1))
+    return unit(moved.clamp_(-1, 1) if project else moved, norm)
+
+
 def _line_search(
     task: Task, start: Ray, gradient: Tensor, step: float, tolerance: float, project: bool
 ) -> Steps[tuple[Ray, float]]:
     def trial(size: float, to_beat: float) -> Steps[Ray]:
-        direction = torch.add(start.direction, gradient, alpha=-size)
-        direction = unit(direction.clamp_(-1, 1) if project else direction, task.norm)
+        direction = yield from _descended(task, start.direction, gradient, float(size), project, task.norm)
         return Ray(direction, (yield from local_distance(task, direction, to_beat, tolerance, only_closer=True)))
 
     best = start

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -13,7 +15,7 @@ from torch import Tensor
 
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.steps.rows import valid
-from robusteval.attacks.work import Work, batched
+from robusteval.attacks.work import Work, batched, batched_promptly
 from robusteval.core.pixels import LEVELS, lengths, round_to_levels, unit
 from robusteval.core.sending import sent
 from robusteval.errors import InputError
@@ -27,7 +29,7 @@ WorkedPath = Callable[[float], Steps[Tensor]]
 
 def ask(candidate: Tensor) -> Steps[bool]:
     """One query: is this image adversarial?"""
-    return bool((yield candidate[None]))
+    return bool((yield candidate[None]).tolist()[0])
 
 
 def within(task: Task, limit: int, steps: Steps[T]) -> Steps[T | None]:
@@ -84,13 +86,24 @@ def ray(origin: Tensor, direction: Tensor) -> Path:
     return lambda length: torch.add(origin, direction, alpha=length)
 
 
-def bisect(path: Path, clean: float, adversarial: float, tolerance: float) -> Steps[float]:
+def worked_ray(task: Task, direction: Tensor) -> WorkedPath:
+    """`ray` from the original, for many images at once."""
+    return lambda length: _along(task, task.image, direction, float(length))
+
+
+@batched_promptly
+def _along(image: Tensor, direction: Tensor, length: Tensor) -> Tensor:
+    return image.addcmul(direction, length.view(-1, 1, 1, 1))
+
+
+def bisect(path: Path | WorkedPath, clean: float, adversarial: float, tolerance: float) -> Steps[float]:
     """Narrow a bracket on `path` to `tolerance` and return its adversarial end, which may be the lower one."""
     for _ in range(60):  # A float's bits: no tolerance can make the search endless.
         if abs(adversarial - clean) <= tolerance:
             break
         middle = (clean + adversarial) / 2
-        if (yield path(middle)[None]):
+        point = path(middle)
+        if (yield from ask(point if isinstance(point, Tensor) else (yield from point))):
             adversarial = middle
         else:
             clean = middle
@@ -165,31 +178,43 @@ def orthonormal(stack: Tensor) -> Tensor:
     return flat.view_as(stack)
 
 
-def name_smallest(task: Task, path: WorkedPath, clean: float, rising: Iterable[float], bisections: int) -> Steps[None]:
-    """Go up `rising` until `path` is adversarial, then bisect. Each closer example is named as the result at once."""
+def name_smallest(
+    task: Task, path: WorkedPath, clean: float, rising: Iterable[float], bisections: int, width: int = 1
+) -> Steps[None]:
+    """Go up `rising` until `path` is adversarial, then bisect. Each closer example is named as the result at once.
 
-    def tried(position: float) -> Steps[bool]:
-        candidate = yield from path(position)
-        adversarial = yield from ask(candidate)
-        if adversarial:
-            task.result = closer(task, candidate, task.result)
-        return adversarial
+    `width` positions are tried in each step.
+    """
+    passing, rising = math.inf, iter(rising)
 
-    for passing in rising:
-        if (yield from tried(passing)):
-            break
-        clean = passing
-    else:
-        return
+    def narrow(positions: list[float]) -> Steps[None]:
+        nonlocal clean, passing
+        candidates = []
+        for position in positions[: max(1, task.remaining)]:
+            candidates.append((yield from path(position)))
+        hits = (yield torch.stack(candidates) if width > 1 else candidates[0][None]).tolist()
+        for position, candidate, hit in zip(positions, candidates, hits, strict=False):
+            if hit:
+                passing, task.result = position, closer(task, candidate, task.result)
+                return
+            clean = position
+
+    while passing == math.inf:
+        if not (positions := list(itertools.islice(rising, width))):
+            return
+        yield from narrow(positions)
     for _ in range(bisections):
-        middle = (clean + passing) / 2
-        clean, passing = (clean, middle) if (yield from tried(middle)) else (middle, passing)
+        yield from narrow([(clean * (width - at) + passing * (at + 1)) / (width + 1) for at in range(width)])
 
 
-def round_example(task: Task, example: Tensor) -> Steps[None]:
-    """Name an 8-bit adversarial image near `example` as the result. Untouched entries stay untouched."""
+def round_example(task: Task, example: Tensor, *, in_few_steps: bool = False) -> Steps[None]:
+    """Name an 8-bit adversarial image near `example` as the result. Untouched entries stay untouched.
+
+    `in_few_steps` is for a step that only some images take: a service would stand idle while they bisect.
+    """
     delta, scales = example - task.image, (1.0, 1.02, 1.06, 1.2, 1.6, 3.0, 10.0, 100.0)
-    yield from name_smallest(task, lambda scale: _rounded_along(task, task.image, delta, scale), 0.97, scales, 10)
+    path = functools.partial(_rounded_along, task, task.image, delta)
+    yield from name_smallest(task, path, 0.97, scales, *((3, 3) if in_few_steps else (10, 1)))
 
 
 @batched

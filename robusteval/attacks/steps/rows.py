@@ -15,7 +15,8 @@ from torch import Tensor
 from robusteval.core.pixels import round_to_levels
 from robusteval.core.sending import sent
 
-ALIGNMENT = 64
+LINE = 16
+"""Floats in a cache line."""
 SUMMED_BY_THREADS = 2**15
 
 
@@ -23,14 +24,19 @@ def by_image(products: Callable[..., Tensor], *batches: Tensor) -> Tensor:
     """Matrix products. The CPU's library picks its kernel by batch size and address, so there each image goes alone."""
     if not batches[0].is_cpu:
         return products(*batches)
+    aligned = map(_aligned, batches)
     if batches[0].shape[0] == 1:
-        return products(*map(_aligned, batches))
-    rows = zip(*[batch.unsqueeze(1).unbind() for batch in batches], strict=True)
-    return torch.cat([products(*map(_aligned, row)) for row in rows])
+        return products(*aligned)
+    rows = zip(*[batch.unsqueeze(1).unbind() for batch in aligned], strict=True)
+    return torch.cat([products(*row) for row in rows])
 
 
-def _aligned(values: Tensor) -> Tensor:
-    return values.clone() if values.data_ptr() % ALIGNMENT else values
+def _aligned(batch: Tensor) -> Tensor:
+    """Each image's values, which must be dense, begin on a cache line."""
+    if batch.data_ptr() % (4 * LINE) == 0 and (batch.shape[0] == 1 or batch.stride(0) % LINE == 0):
+        return batch
+    padded = -(-batch.shape[1:].numel() // LINE) * LINE
+    return batch.new_empty_strided(batch.shape, (padded, *batch.stride()[1:])).copy_(batch)
 
 
 def totals(rows: Tensor) -> Tensor:
