@@ -138,7 +138,11 @@ def table(cells: dict[str, list[Row]]) -> str:
         rows = parameter_study(cells[first]) if first.startswith("parameter-study") else plain(cells)
     idle = {key for key, usual in (("Seeds", "1"), ("Queries/s", "–")) if all(row.get(key) == usual for row in rows)}
     rows = [{key: text for key, text in row.items() if key not in idle} for row in rows]
-    return tabulate(rows, "keys", "github", disable_numparse=True)
+    caption = ""
+    if first in PAPER and rows and len({row["Images"] for row in rows}) == 1:
+        caption = f"{rows[0]['Case']}, {rows[0]['Images']} images:\n\n"
+        rows = [{key: text for key, text in row.items() if key not in ("Case", "Images")} for row in rows]
+    return caption + tabulate(rows, "keys", "github", disable_numparse=True)
 
 
 def update(page: Path, runs: Path) -> None:

@@ -48,7 +48,7 @@ class Bayes(Attack):
         rows, columns = (max(1, min(self.side, side // 2 if fourier else side)) for side in (height, width))
         shape = (channels, rows, columns, 2) if fourier else (channels, rows, columns)
         epsilon = self.epsilon or task.epsilon or (0.0515 * math.sqrt(task.size) if task.norm == "l2" else 0.05)
-        process = ExpectedImprovement(task) if self.sampler == "gp" else None
+        process = self.proposer(task)
         tried: list[Tensor] = []
         while True:
             latent = process.propose(torch.stack(tried)) if process and len(tried) >= INITIAL_SAMPLES else None
@@ -61,6 +61,10 @@ class Bayes(Attack):
                 return
             if process:
                 tried.append(latent)
+
+    def proposer(self, task: Task) -> ExpectedImprovement | None:
+        """What picks the next point from those that failed. None samples at random."""
+        return ExpectedImprovement(task) if self.sampler == "gp" else None
 
 
 def _from_spectrum(latent: Tensor, image: Tensor) -> Tensor:
