@@ -41,6 +41,8 @@ CASE_WORDS = {
     "rounded": "rounded queries",
 }
 """For each part of a case's name. Other parts, such as `targeted`, are words already."""
+CAPTIONS = {"Case": "", "Images": " images", "Queries": " queries"}
+"""In the paper's tables, these columns go above the table where all rows agree."""
 
 Row = dict[str, str]
 
@@ -138,10 +140,9 @@ def table(cells: dict[str, list[Row]]) -> str:
         rows = parameter_study(cells[first]) if first.startswith("parameter-study") else plain(cells)
     idle = {key for key, usual in (("Seeds", "1"), ("Queries/s", "–")) if all(row.get(key) == usual for row in rows)}
     rows = [{key: text for key, text in row.items() if key not in idle} for row in rows]
-    caption = ""
-    if first in PAPER and rows and len({row["Images"] for row in rows}) == 1:
-        caption = f"{rows[0]['Case']}, {rows[0]['Images']} images:\n\n"
-        rows = [{key: text for key, text in row.items() if key not in ("Case", "Images")} for row in rows]
+    shared = [key for key in CAPTIONS if first in PAPER and len({row[key] for row in rows}) == 1]
+    caption = ", ".join(rows[0][key] + CAPTIONS[key] for key in shared) + ":\n\n" * bool(shared)
+    rows = [{key: text for key, text in row.items() if key not in shared} for row in rows]
     return caption + tabulate(rows, "keys", "github", disable_numparse=True)
 
 

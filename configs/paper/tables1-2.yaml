@@ -3,7 +3,7 @@ title: Untargeted L2
 out: runs/tables1-2
 model: {quantize: "off"}
 cases:
-  # On small images, guessing-smart has the best settings of benchmarks/guessing_smart.yaml.
+  # On small images, guessing-smart has the best settings found on the tuning images of benchmarks/guessing_smart.yaml.
   mnist:
     extends: ../mnist.yaml
     queries: [4000, 8000, 14000]

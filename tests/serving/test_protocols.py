@@ -119,6 +119,7 @@ VERTEX = {"ids": ["8472", "1193"], "displayNames": ["ant", "cat"], "confidences"
         ({"classes": [2, 0, 1], "scores": [0.7, 0.2, 0.1]}, {"label": "scores"}),
         ({"classes": [0, 1, 2], "scores": [0.1, 0.2, 0.7]}, {"label": "classes"}),
         ({"top5_ids": [[1.0, 2.0]], "top5_probs": [[0.2, 0.7]]}, {"classes": None}),
+        ({"top_classes": [2, 0, 1], "probabilities": [0.2, 0.1, 0.7]}, {}),
         ({"indices": [2, 0], "values": [9.5, 1.5]}, {}),
         ({"label": ["cat"], "score": [0.7]}, {}),
         ([{"id": 0, "score": "2.5%"}, {"id": 2, "score": "97.5%"}], {}),

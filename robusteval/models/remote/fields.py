@@ -30,5 +30,9 @@ def names_labels(name: str, *, in_ranking: bool = False) -> bool:
     return words <= _LABELS | _IDS | _FILLERS and bool(words & (_LABELS | _IDS if in_ranking else _LABELS))
 
 
+def names_the_best(name: str) -> bool:
+    return bool(_words(name) & {"top", "topk", "best"})
+
+
 def names_wrapper(name: str) -> bool:
     return bool(words := _words(name)) and words <= _WRAPPERS | _LABELS | _SCORES | _IDS | _FILLERS

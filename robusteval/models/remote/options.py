@@ -99,7 +99,7 @@ def checked_options(url: str, arguments: Mapping[str, Any]) -> Options:
             raise InputError(f"A served model has no argument '{name}'. {choices(str(name), known)}")
     given = {name: value for name, value in arguments.items() if value is not None}
     texts: dict[str, Any] = {name: str(given[name]) for name in ("label", "input", "credentials") if name in given}
-    if callable(source := given.get("credentials")) or isinstance(source, os.PathLike):
+    if _gives_tokens(source := given.get("credentials")):
         texts["credentials"] = TokenSource(source)
     elif isinstance(source, (Mapping, list, tuple, bytes)):
         raise InputError(f"`credentials` is a name, a function or a Path. Put them into {TOKEN} or {HEADERS}.")
@@ -137,8 +137,12 @@ def storable(arguments: Mapping[str, Any] | None) -> dict[str, Any] | None:
     """What a run folder may keep. It has no use for the way to a token."""
     if arguments is None:
         return None
-    kept = {name: value for name, value in arguments.items() if name != "credentials" or isinstance(value, str)}
+    kept = {name: value for name, value in arguments.items() if name != "credentials" or not _gives_tokens(value)}
     return kept | ({"body": checked_body(kept["body"])} if kept.get("body") is not None else {})
+
+
+def _gives_tokens(credentials: object) -> bool:
+    return callable(credentials) or isinstance(credentials, os.PathLike)
 
 
 def _protocol_of(url: str, options: Options) -> str:

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-from robusteval.models.remote.fields import names_labels, names_scores
+from robusteval.models.remote.fields import names_labels, names_scores, names_the_best
 
 
 class Unreadable(Exception):
@@ -91,7 +91,12 @@ def best_of_columns(answer: Mapping[str, Any], *, by_name: bool, asked: str | No
             continue
         if not columns[scores]:
             raise Unreadable("lists no class. Have the service give its best class however unsure it is")
-        best = {field: column[best_place(columns[scores])] for field, column in labels.items()}
+        # `top_classes` may stand beside `probabilities` in the classes' own order, and as many of them.
+        place = best_place(columns[scores])
+        best = {
+            field: column[0 if names_the_best(field) and not names_the_best(scores) else place]
+            for field, column in labels.items()
+        }
         label = best[asked if asked in best else preferred(best, by_name=by_name)]
         return label if isinstance(label, str) else int(label)
     return None
