@@ -190,7 +190,7 @@ def test_nothing_else_is_read_as_a_label(content, options, cause):
 def test_scores_that_are_always_sorted_are_refused_before_any_query(sign, no_plots, capsys):
     with Service("mlflow", lambda images: sign * np.sort(sign * scores(images))) as service:
         assert main(command(service.url, "run", 32)) == 2
-        assert "always sorted" in capsys.readouterr().err and service.rows == 32
+        assert "always sorted" in capsys.readouterr().err and service.rows <= 32
         assert served(service, scores=True)(toy_images(40)[0]).shape == (40, 3)
 
 

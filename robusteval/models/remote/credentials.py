@@ -80,7 +80,8 @@ class Credentials:
 
     def _read(self) -> None:
         given = self._from_source() if self.can_renew else os.environ.get(self.variables[0], "")
-        origin, headers = self._origin if self.can_renew else self.variables[0], {}
+        origin = self._origin if self.can_renew else self.variables[0]
+        headers: dict[str, str] = {}
         if isinstance(given, str) and (token := given.strip().removeprefix("Bearer ")):
             headers |= _header(f"Authorization: Bearer {token}", f"{origin} must give one line of ASCII characters.")
         for line in filter(str.strip, os.environ.get(self.variables[1], "").splitlines()):

@@ -15,10 +15,10 @@ from robusteval.models.remote.fields import names_labels, names_scores
 from robusteval.models.remote.replies import Outputs, Unreadable
 
 Rows = NDArray[Any]
-ENOUGH = 22
-"""The log odds against coincidence: 32 different answers with three sorted scores, 7 with five, 2 with ten."""
+ENOUGH = 19
+"""The log odds against coincidence: 28 different answers with three sorted scores, 6 with five, 2 with ten."""
 LEAST_WEIGHT = 0.1
-"""Two scores descend for every image of the first class, so it takes 220 such answers."""
+"""Two scores descend for every image of the first class, so it takes 190 such answers."""
 
 _IDS = (
     "lists whole numbers that may be the best classes, not a score for each. If they are classes, give the path to "
