@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
-import torch
 from pytorch_lightning import LightningModule, Trainer
 from torch import Size, Tensor
 
@@ -23,9 +21,8 @@ from robusteval.harness.batches import map_loaders, of_each_loader
 from robusteval.harness.ranks import gather
 from robusteval.notes import warn
 from robusteval.report.wording import NORM_NAMES
-from robusteval.whitebox.l0.examples import with_random_pixels
 
-from .augmentation import Augment, augmented
+from .augmentation import Augment, augmented, with_variation
 from .duration import announce
 from .epsilon import AUTO, check_pixels_fit, check_whole_pixels, measured_epsilon
 from .example_makers import (
@@ -113,7 +110,9 @@ class AdversarialTraining(Sibling):
         if epsilon != AUTO:
             check_epsilon(math.nan if epsilon is None else epsilon)
         check_choice(loss, "loss", LOSSES)
-        if isinstance(trades_weight, bool) or not (isinstance(trades_weight, Real) and 0 < trades_weight < math.inf):
+        if isinstance(trades_weight, bool) or not (
+            isinstance(trades_weight, (int, float)) and 0 < trades_weight < math.inf
+        ):
             raise InputError(f"`trades_weight` is {trades_weight!r}; give a number above 0, such as 6.")
         check_flag(soft_labels, "soft_labels")
         check_count(noise_pixels, "noise_pixels", least=0)
@@ -259,7 +258,7 @@ class AdversarialTraining(Sibling):
         random = np.random.default_rng([self.seed, trainer.current_epoch, batch_idx, trainer.global_rank, loader])
         shares = _shared_out([member.share for member in team], len(steady), random)
         noise_pixels = max(member.noise_pixels for member in team)
-        varied = partial(_varied, transforms=transforms, noise_pixels=noise_pixels, random=random)
+        varied = partial(with_variation, transforms=transforms, noise_pixels=noise_pixels, random=random)
         pairs: list[tuple[float, list[int], Tensor]] = []
 
         def perturb(images: Tensor, members: list[AdversarialTraining], *, are_steady: bool) -> None:
@@ -382,15 +381,6 @@ class AdversarialTraining(Sibling):
             self.soft_labels.store.load_state_dict(state_dict["soft_labels"])
         if self._is_measured:  # Measured again, it would grow with every resumption.
             self.epsilon = state_dict.get("measured", {}).get(self.norm)
-
-
-def _varied(images: Tensor, transforms: list[Augment], noise_pixels: int, random: np.random.Generator) -> Tensor:
-    images = augmented(images, transforms) if transforms else images
-    if not noise_pixels:
-        return images
-    check_pixels_fit(noise_pixels, "noise_pixels", images.shape)
-    counts = torch.from_numpy(random.integers(noise_pixels + 1, size=len(images)))
-    return with_random_pixels(images, counts, torch.Generator().manual_seed(int(random.integers(2**31))))
 
 
 def _shared_out(shares: list[float], count: int, random: np.random.Generator) -> list[list[int]]:

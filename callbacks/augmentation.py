@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from robusteval.core.images import as_tensor
 from robusteval.core.pixels import from_levels
 from robusteval.errors import InputError
+from robusteval.whitebox.l0.examples import with_random_pixels
+
+from .epsilon import check_pixels_fit
 
 Augment = Callable[[Tensor], Tensor]
 OVERSHOOT = 0.5
@@ -33,6 +37,15 @@ def augmented(images: Tensor, transforms: Sequence[Augment]) -> Tensor:
             "Normalise in the model, or in the loader with the callback's `mean` and `std`."
         )
     return stack.clamp_(0, 1)
+
+
+def with_variation(images: Tensor, transforms: list[Augment], noise_pixels: int, random: np.random.Generator) -> Tensor:
+    images = augmented(images, transforms) if transforms else images
+    if not noise_pixels:
+        return images
+    check_pixels_fit(noise_pixels, "noise_pixels", images.shape)
+    counts = torch.from_numpy(random.integers(noise_pixels + 1, size=len(images)))
+    return with_random_pixels(images, counts, torch.Generator().manual_seed(int(random.integers(2**31))))
 
 
 def _as_image(output: object) -> Tensor:

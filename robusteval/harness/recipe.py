@@ -55,10 +55,10 @@ def adamw_with_cycle(weights: Iterable[Tensor], learning_rate: float, weight_dec
     optimizer = torch.optim.AdamW(weights, learning_rate, weight_decay=weight_decay)
     if not 20 <= steps < float("inf"):
         return optimizer
-    cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: _one_cycle(step / steps))
+    cycle = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: one_cycle(step / steps))
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": cycle, "interval": "step"}}
 
 
-def _one_cycle(progress: float) -> float:
+def one_cycle(progress: float) -> float:
     """Up over the first tenth, then down. Unlike OneCycleLR it survives a resumed fit with more epochs."""
     return max(0.02, min(0.1 + 9 * progress, (1 - progress) / 0.9))

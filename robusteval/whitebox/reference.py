@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -62,7 +61,7 @@ def run_reference(
     check_count(enough, "enough")
     if enough > 1 and norm_name(norm) != "l0":
         raise InputError("`enough` counts pixels. Give norm='l0', or leave it out.")
-    return whole_test(functools.partial(reference_batch, enough=enough), model, images, labels, targets, given, chosen)
+    return whole_test(partial(reference_batch, enough=enough), model, images, labels, targets, given, chosen)
 
 
 def reference_batch(

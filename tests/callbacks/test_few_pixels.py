@@ -167,6 +167,18 @@ def test_auto_holds_the_usual_epsilon_near_the_models_distance(side, epsilon, ca
     assert "median distance on 3 training images is 0.2" in capsys.readouterr().err
 
 
+def test_auto_takes_the_usual_epsilon_for_a_model_without_gradients():
+    callback = AdversarialTraining("noise", 1, "auto", "linf", forward=lambda module, images: module(images).argmax(1))
+    fitted(callback)
+    assert callback.epsilon == 8 / 255
+
+
+def test_bf16_examples_leave_the_step_in_its_own_precision():
+    spy = Spy(linear_mean())
+    fitted(AdversarialTraining("gradient", 1, 3, "l0", attack_options={"bf16": True}), module=Watched(spy))
+    assert [answer.dtype for answer in spy.answers if answer.requires_grad] == [torch.bfloat16] * 2 + [torch.float32]
+
+
 def test_the_duration_is_said_once_and_early(capsys):
     fitted(DurationForecast(), loader_of(IMAGES, LABELS, 1), max_epochs=2, accumulate_grad_batches=2)
     assert capsys.readouterr().err.count("more: 12 batches") == 1

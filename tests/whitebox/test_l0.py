@@ -4,9 +4,12 @@ import pytest
 import torch
 from torch import nn
 
-from robusteval import InputError, RobustnessModule, load_model, run_reference
+from robusteval import InputError, load_model, run_reference
+from robusteval.whitebox.l0.examples import pixel_gradient_examples
 
-from ..toys import Constant, Mean, Spy, dark_and_light, loader_of, quiet_trainer
+from ..devices.simulated import DEVICE, second_device
+from ..devices.test_attacks import assert_fit_for_mps
+from ..toys import Constant, Mean, Spy, dark_and_light
 
 QUICK = {"steps": 6, "restarts": 1}
 
@@ -96,9 +99,28 @@ def test_bad_calls():
         run_reference(Mean(), images, labels, enough=3)
 
 
-def test_a_test_has_it_beside_sparse_evo():
-    model, images, labels = linear()
-    module = RobustnessModule(model, "sparse-evo", 40, reference=True)
-    quiet_trainer().test(module, loader_of(images, labels), verbose=False)
-    assert [record.reference_distance for record in module.records.values()] == fewest(model, images)
-    assert module.summary["median_reference"] < module.summary["median_l0"]
+def test_a_start_is_kept_where_no_search_would_find_it():
+    image = torch.full((1, 1, 6, 6), 0.1)
+    start = image.clone().index_fill_(3, torch.tensor([2]), 0.25)
+
+    def secret(images):
+        lead = Mean()(images)[:, 1] + images.eq(start).flatten(1).all(1)
+        return torch.stack([-lead, lead], 1)
+
+    assert run_reference(secret, image, [0], "l0", starts=start, **QUICK).l0 == 6
+
+
+def test_it_runs_on_a_second_device_as_do_training_examples():
+    model, images, labels = linear(side=4, count=1)
+    expected, examples = fewest(model, images), pixel_gradient_examples(model, images, labels, 3, steps=2)
+    with second_device() as simulation:
+        model = model.to(DEVICE)
+        rounding = nn.Sequential(Rounding(), model)
+        assert run_reference(rounding, images, labels, "l0", steps=2, restarts=0).l0.tolist() == expected
+        assert torch.equal(pixel_gradient_examples(model, images.to(DEVICE), labels, 3, steps=2).cpu(), examples)
+    assert_fit_for_mps(simulation)
+
+
+class Rounding(nn.Module):
+    def forward(self, images):
+        return (images * 255).round() / 255

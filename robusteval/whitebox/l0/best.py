@@ -11,8 +11,7 @@ from robusteval.core.answers import ABSTAINED, Model, predicted_labels
 from robusteval.core.pixels import lengths
 from robusteval.engine.chunks import default_rows
 from robusteval.engine.oracle import Oracle
-from robusteval.errors import InputError
-from robusteval.whitebox.gradients import input_gradient
+from robusteval.whitebox.gradients import NoGradientError, input_gradient
 
 SAFE_LEAD = 1e-5
 """Of the largest score. Scores shift by less with the batch size, so such an example is confirmed alone too."""
@@ -41,7 +40,7 @@ class Best:
         self.counts = originals.new_full((len(originals),), math.inf)
         self._open_pixels = self.open.any(1).flatten(1).sum(1).to(originals)
         if (scores := oracle.scores(originals, searched)).ndim != 2:
-            raise InputError("The reference needs class scores, and this model gives labels. Use `sparse-evo`.")
+            raise NoGradientError("The reference needs class scores, and this model gives labels. Use `sparse-evo`.")
         self._gives_probabilities = bool((scores >= 0).all() and ((scores.sum(1) - 1).abs() < 1e-2).all())
         self.clean_logits = self._logits(scores)
 
