@@ -60,7 +60,7 @@ class ConfiguredModule(RobustnessModule):
             std: The normalisation's deviation per channel.
             input_shape: Channels, height and width.
             resize: The short side of a picture before the centre crop.
-            classes: Class names in the model's order: a list, a file with one per line, the training folder, or imagenet.
+            classes: Class names in the model's order: a list, a file, the training folder, or imagenet.
             attack: A name from `robusteval attacks`, such as auto, a class path, or white-box.
             attack_options: The attack's options.
             queries: The budget per image.

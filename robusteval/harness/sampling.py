@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,8 @@ def loader_across_classes(
     conventions = conventions_of(model)
     if isinstance(images, (str, os.PathLike)) or type(images).__module__.startswith("datasets."):
         images, labels = load_images(images, model, labels=labels), None
+    elif isinstance(images, list) and images and _is_item(images[0]):
+        images = Subset(images, range(len(images)))  # type: ignore[arg-type]
     elif not isinstance(images, (Dataset, DataLoader)):
         images, labels = _as_dataset(images, numbered(labels, conventions.class_names), **columns), None
         columns = {}
@@ -56,6 +58,11 @@ def loader_across_classes(
     return DataLoader(
         loader.dataset, batch_sampler=batches, collate_fn=loader.collate_fn, num_workers=loader.num_workers
     )
+
+
+def _is_item(first: Any) -> bool:
+    """Of a data set: a dict, or an image with its label."""
+    return isinstance(first, Mapping) or (isinstance(first, tuple) and getattr(first[0], "ndim", 0) == 3)
 
 
 def _as_dataset(images: Any, labels: Any, indices: Any = None, names: Any = None) -> Dataset[Any]:

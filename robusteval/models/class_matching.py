@@ -84,8 +84,8 @@ class ClassMatcher:
         if not self.names:
             raise InputError(
                 f"{origin}: the label '{label}' is a name, but the model has no class names. Give them in the model's "
-                "order with `classes`: a list, a file, 'imagenet', or the folder that it was trained on, if ImageFolder "
-                "numbered them. Or label by index."
+                "order with `classes`: a list, a file, 'imagenet', or the folder that it was trained on, if "
+                "ImageFolder numbered them. Or label by index."
             )
         remedy = choices(label, self.names)
         remedy = remedy.split("Choose from")[0] if len(self.names) > 20 else remedy

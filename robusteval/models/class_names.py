@@ -64,7 +64,7 @@ def read_classes(classes: ClassSource) -> Classes:
 
 
 def _from_folder(path: Path) -> Classes:
-    """The folder that the model was trained on, numbered as torchvision's ImageFolder numbers it, hidden folders too."""
+    """The training folder, numbered as torchvision's ImageFolder numbers it, hidden folders included."""
     names = sorted(entry.name for entry in path.iterdir() if entry.is_dir())
     if "train" in names and {"test", "val", "valid", "validation"} & set(names):
         return _from_folder(path / "train")

@@ -113,7 +113,7 @@ def _of_search(evidence: Evidence) -> Iterator[Note]:
         yield Note(
             "still-falling",
             "info",
-            f"The distance was still falling: by {100 * evidence.fall:.0f} % over the second half of the budget. "
+            f"The distance was still falling: {evidence.fall_text} over the second half of the budget. "
             "More queries would show the model to be more fragile; `robusteval extend` goes on from here.",
         )
     if missing := sum(not record.found for record in evidence.attacked):

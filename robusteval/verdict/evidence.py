@@ -107,6 +107,10 @@ class Evidence:
             return self.setting("attack_options.guide", "popular")
         return self.setting("attack_options", {"guide": "popular"})
 
+    @property
+    def fall_text(self) -> str:
+        return "from no example at all" if self.fall == 1 else f"by {100 * self.fall:.0f} %"
+
     def setting(self, name: str, value: object) -> str:
         """As this user would write it."""
         if self.by_command:

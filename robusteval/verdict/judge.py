@@ -58,7 +58,7 @@ class Verdict:
         name, row = rows[0]
         other, count = next(iter(row.taken_for.items()))
         return (
-            f"The weakest class is {name}: {self._measure.lower() if self._is_fixed else 'm' + self._measure[1:]} "
+            f"The weakest class is {name}: {self._measure} "
             f"{self._shown(row.median)} on {counted(row.attacked, 'image')}, {count} taken for {other}."
         )
 
@@ -68,7 +68,7 @@ class Verdict:
 
     @property
     def _measure(self) -> str:
-        return "Median queries" if self._is_fixed else f"Median {NORM_NAMES[self.evidence.settings.norm]}"
+        return "median queries" if self._is_fixed else f"median {NORM_NAMES[self.evidence.settings.norm]}"
 
     def _shown(self, value: float) -> str:
         return whole(value) if self._is_fixed else number(value)
@@ -85,7 +85,7 @@ class Verdict:
 
     def class_table(self) -> list[list[str]]:
         """With a header."""
-        return [["Class", "Images", "Attacked", self._measure, "Success", "Taken for"]] + [
+        return [["Class", "Images", "Attacked", f"M{self._measure[1:]}", "Success", "Taken for"]] + [
             [
                 name,
                 str(row.images),
@@ -107,7 +107,7 @@ class Verdict:
     def _repr_html_(self) -> str:
         badge = f"background:{COLOURS[self.trust]};color:#fff;padding:2px 8px;border-radius:4px"
         header, *rows = self.class_table()[: SHOWN_CLASSES + 1]
-        cells = [[f"<th>{as_html(text)}</th>" for text in header]]
+        cells = [[f"<th>{html.escape(text)}</th>" for text in header]]
         cells += [[f"<td>{html.escape(text)}</td>" for text in row] for row in rows]
         table = "".join(f"<tr>{''.join(row)}</tr>" for row in cells)
         notes = "".join(f"<li>{as_html(str(note))}</li>" for note in self.notes)

@@ -24,7 +24,6 @@ LEAST_STEADINESS, MOST_DOUBT = 0.7, 1.65
 MISSED_SHARE = 0.1
 """At a fixed ε, the share of images that only gradients may fool in a tight verdict."""
 LEAST_QUERIES, LEAST_ATTACKED, LEAST_PAIRS = 10, 4, 3
-_CHECK = "`robusteval check`, with the same flags, tries the usual input ranges, normalisations and class orders."
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def trust_in(evidence: Evidence, codes: Collection[str]) -> Trust:
 
 
 def _void(evidence: Evidence, codes: Collection[str]) -> Trust | None:
-    records, attacked, settings = evidence.records, evidence.attacked, evidence.settings
+    records, attacked, settings, check = evidence.records, evidence.attacked, evidence.settings, _check(evidence)
     if not attacked:
         return _none_attacked(evidence)
     answers = {record.prediction for record in records}
@@ -54,11 +53,11 @@ def _void(evidence: Evidence, codes: Collection[str]) -> Trust | None:
         fault = (
             "gives one class to every image" if len(answers) == 1 else "is no better than naming the commonest class"
         )
-        return Trust("void", f"The model has collapsed: it {fault}, so being hard to fool means nothing.", _CHECK)
+        return Trust("void", f"The model has collapsed: it {fault}, so being hard to fool means nothing.", check)
     if len(attacked) < LEAST_ATTACKED and LEAST_ATTACKED * len(attacked) < len(records):
         why = f"Only {len(attacked)} of {len(records)} images could be attacked, which says little of the model."
         return Trust(
-            "void", why, _CHECK if settings.targets is None else "Test images of other classes than the target."
+            "void", why, check if settings.targets is None else "Test images of other classes than the target."
         )
     if "epsilon-unreachable" in codes:
         return Trust("void", "No image can change by as little as ε, so none could be fooled.", "Raise `epsilon`.")
@@ -67,7 +66,7 @@ def _void(evidence: Evidence, codes: Collection[str]) -> Trust | None:
         return Trust("void", why, f"Run with {evidence.setting('queries', 1000)}.")
     if len(answers) == 1 and not any_example:
         why = "The model gave the same answer to every image and every query, so it cannot be told from a constant."
-        return Trust("void", why, f"Test images of several classes. {_CHECK}")
+        return Trust("void", why, f"Test images of several classes. {check}")
     if math.isinf(evidence.summary["median_closest_distance"]) and not settings.region:
         missing = sum(not record.found for record in attacked)
         why = f"The search found no example for {missing} of {len(attacked)} images, so it measured no distance"
@@ -89,7 +88,7 @@ def _none_attacked(evidence: Evidence) -> Trust:
         why = "No image has been attacked: those that the model gets right belong to the target class."
         return Trust("void", why, "Test images of other classes than the target.")
     why = f"No image has been attacked: the model gets all {len(records)} wrong."
-    return Trust("void", why, f"It may be fed wrongly. {_CHECK}")
+    return Trust("void", why, f"It may be fed wrongly. {_check(evidence)}")
 
 
 def _by_reference(evidence: Evidence, is_masked: bool) -> Trust | None:
@@ -130,8 +129,10 @@ def _weak(evidence: Evidence, codes: Collection[str]) -> Trust | None:
         why = f"This attack needs steps finer than the 8 bits that the model sees, {surely}"
         return Trust("loose", why, f"Run with {evidence.setting('attack', 'auto')}.")
     if evidence.fall > FALLING_FAST:
-        why = f"The distance fell by {100 * evidence.fall:.0f} % over the second half of the queries, {surely}"
-        return Trust("loose", why, f"Run with {_more(evidence)}, or go on with `robusteval extend`.")
+        why = f"The distance fell {evidence.fall_text} over the second half of the queries, {surely}"
+        return Trust(
+            "loose", why, f"Run with {_more(evidence)}, or go on with `robusteval extend`.{_parents(evidence)}"
+        )
     if "repeats" in codes:
         why = f"The model's answers vary, which misleads every label-only search, {surely}"
         return Trust("loose", why, "Test the model with its randomness switched off, too.")
@@ -147,11 +148,12 @@ def _unknown(evidence: Evidence, codes: Collection[str]) -> Trust:
         return Trust(
             "unknown", "The model masks its gradients, so they cannot check the label-only figure.", f"{more}."
         )
-    if "no-reference" in codes or evidence.settings.decision:
+    if ("no-reference" in codes and evidence.settings.norm != "l0") or evidence.settings.decision:
         why = "No gradient search could check this figure, so the true distance may be smaller"
         if evidence.shape and is_large(evidence.shape):
             why += "; on photographs it often is, several times over"
-        return Trust("unknown", f"{why}.", f"{more}. If the network can be loaded in PyTorch, test that too.")
+        other = "" if evidence.settings.decision else " If the network can be loaded in PyTorch, test that too."
+        return Trust("unknown", f"{why}.", f"{more}.{_parents(evidence)}{other}")
     if len(evidence.pairs):
         why = "The gradient search found too few examples to check this figure."
         return Trust("unknown", why, f"Run with {evidence.setting('reference', True)}.")
@@ -160,8 +162,24 @@ def _unknown(evidence: Evidence, codes: Collection[str]) -> Trust:
     return Trust("unknown", why, f"Run anew with {evidence.setting('reference', wanted)}.")
 
 
+def _check(evidence: Evidence) -> str:
+    call = "`robusteval check`, with the same flags," if evidence.by_command else "`robusteval.check_model`"
+    return f"{call} tries the usual input ranges, normalisations and class orders."
+
+
 def _more(evidence: Evidence) -> str:
     return evidence.setting("queries", max(1000, 4 * evidence.settings.queries))
+
+
+def _parents(evidence: Evidence) -> str:
+    """For a model whose parent could not be read from its source."""
+    guides = evidence.settings.guides or []
+    if len(guides) != 1 or guides[0].get("is_parent") or guides[0]["is_model"] or guides[0]["role"] != "guide":
+        return ""
+    option = (
+        "`--model.attack_options.guide popular`" if evidence.by_command else '`attack_options={"guide": "popular"}`'
+    )
+    return f" If the model was fine-tuned from a public one, {option} tries the usual parents."
 
 
 def _closer(evidence: Evidence) -> str:
@@ -175,6 +193,6 @@ def _closer(evidence: Evidence) -> str:
         else _more(evidence)
     )
     if not len(evidence.pairs):
-        return f"Run with {stronger}."
+        return f"Run with {stronger}.{_parents(evidence)}"
     gate = ", as `--gate_on closest` does" * evidence.by_command
-    return f"Judge the model by the gradients' figure{gate}. To see how close labels can get, run with {stronger}."
+    return f"Judge the model by the gradients' figure{gate}. To see how close labels can get, run with {stronger}.{_parents(evidence)}"

@@ -163,7 +163,7 @@ def by_class(count):
     return levels / 255, labels
 
 
-@pytest.mark.parametrize("form", ["tensors", "file", "dataset", "unlisted", "loader"])
+@pytest.mark.parametrize("form", ["tensors", "file", "dataset", "unlisted", "pairs", "loader"])
 def test_a_sample_covers_every_class_in_any_form(form):
     images, labels = by_class(10)
     np.savez("images.npz", images=(images * 255).round().byte().numpy(), labels=labels.numpy())
@@ -172,6 +172,7 @@ def test_a_sample_covers_every_class_in_any_form(form):
         "file": ("images.npz",),
         "dataset": (TensorDataset(images, labels),),
         "unlisted": (Unlisted(images, labels),),
+        "pairs": (list(zip(images, labels, strict=True)),),
         "loader": (DataLoader(TensorDataset(images, labels), 4, shuffle=True),),
     }
     verdict = judged(Bands(), *given[form], count=6, queries=15, reference=False)
