@@ -131,8 +131,8 @@ class Claim:
             manifest = dataclasses.replace(manifest, met=list(records))
             files.write_manifest(self.folder, manifest)
         run = Run(self.folder, manifest, list(records.values()), complete=True)
+        self._stop_keeping()  # First, since the verdict's notes tell the traffic.
         files.write_tables(run, keep_records=is_annotated(run))
-        self._stop_keeping()
         discard_journal(self.folder)
         if unmet := len(self._stored - records.keys()):
             message = f"{self.folder} also holds {unmet} images that this test did not meet. They are in no figure."
