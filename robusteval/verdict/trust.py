@@ -195,4 +195,5 @@ def _closer(evidence: Evidence) -> str:
     if not len(evidence.pairs):
         return f"Run with {stronger}.{_parents(evidence)}"
     gate = ", as `--gate_on closest` does" * evidence.by_command
-    return f"Judge the model by the gradients' figure{gate}. To see how close labels can get, run with {stronger}.{_parents(evidence)}"
+    labels = f"To see how close labels can get, run with {stronger}.{_parents(evidence)}"
+    return f"Judge the model by the gradients' figure{gate}. {labels}"
