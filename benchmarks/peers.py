@@ -1,6 +1,7 @@
 """Foolbox, ART and robusteval behind one counting wrapper, on the same images and budget (the `benchmark` extra).
 
 Each is credited with the closest adversarial image among its first `--queries` queries for an image.
+Times are the processor's, so run it with OMP_NUM_THREADS=1.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from robusteval import run_attack
 from robusteval.core.pixels import lengths
 from robusteval.metrics import median, within_epsilon
 from robusteval.verdict.statistics import median_interval
+
+FIRST_BUDGET, GROWTH = 15, 1.4
 
 
 class Spent(BaseException):
@@ -70,8 +73,8 @@ def art(name: str, **options: Any) -> Runner:
     vars(np).setdefault("mat", np.asmatrix)  # Its GeoDA uses a name that NumPy 2 has dropped.
 
     def run(counter: Counter, case: Case) -> None:
-        shape = tuple(counter.image.shape)
-        model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, 10, clip_values=(0, 1), device_type="cpu")
+        shape, classes = tuple(counter.image.shape), case.model(case.images[:1]).shape[1]
+        model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, classes, clip_values=(0, 1), device_type="cpu")
         goal = {} if name == "GeoDA" else {"targeted": False}
         norm = {"norm": np.inf} if counter.norm == "linf" else {}
         getattr(evasion, name)(model, verbose=False, **goal, **norm, **options).generate(counter.image[None].numpy())
@@ -114,27 +117,38 @@ def contestants() -> dict[str, Runner]:
     }
 
 
+def geometric_mean(distances: Tensor) -> float:
+    return float(distances.log().mean().exp())
+
+
 def measure(runner: Runner, case: Case, budget: int, norm: str = "l2") -> tuple[Tensor, float]:
     torch.manual_seed(0)
     np.random.seed(0)
-    distances, began = [], time.perf_counter()
+    distances, began = [], time.process_time()
     for image, label in zip(case.images, case.labels.tolist(), strict=True):
         counter = Counter(case.model, image, label, budget, norm)
-        with contextlib.suppress(Spent):
+        with contextlib.suppress(Spent), torch.no_grad():
             runner(counter, case)
         distances.append(counter.closest)
-    return torch.tensor(distances), time.perf_counter() - began
+    return torch.tensor(distances), time.process_time() - began
 
 
-def time_to_equal(case: Case, goal: float, most: int) -> tuple[int, float, float]:
-    """The first budget, going up by a quarter each time, at which sparse-drift's confirmed median reaches `goal`."""
-    budget = most // 8
-    while True:
-        began = time.perf_counter()
-        reached = float(median(run_attack(case.model, case.images, case.labels, "sparse-drift", budget).l2))
-        if reached <= goal or budget >= most:
-            return budget, reached, time.perf_counter() - began
-        budget = min(most, round(1.25 * budget))
+def race(case: Case, attack: str, peers: dict[str, tuple[float, float]], most: int) -> None:
+    """Budgets grow until the geometric mean of the attack's confirmed 8-bit examples is as low as each peer's."""
+    budget, left = FIRST_BUDGET, dict(peers)
+    while left:
+        began = time.process_time()
+        result = run_attack(case.model, case.images, case.labels, attack, budget, pool=case.pool, accelerate="on")
+        reached, seconds = geometric_mean(result.l2), time.process_time() - began
+        for name, (goal, theirs) in list(left.items()):
+            if reached <= goal or budget >= most:
+                print(
+                    f"{attack}: {reached:.4g} with {budget} queries in {seconds:.1f} s; {name}: {goal:.4g} in "
+                    f"{theirs:.1f} s; {seconds / theirs:.3f} of its time",
+                    flush=True,
+                )
+                del left[name]
+        budget = min(most, round(GROWTH * budget))
 
 
 def main() -> None:
@@ -142,9 +156,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="contestants whose name holds one of these words")
     parser.add_argument("--norm", default="l2", choices=["l2", "linf", "l0"], help="HopSkipJump also searches in L∞")
     parser.add_argument("--epsilon", type=float, help="also count the images that are not fooled within it")
-    parser.add_argument("--race", action="store_true", help="time sparse-drift to the best peer's median")
+    parser.add_argument("--race", nargs="+", default=[], help="attacks of ours to time to each peer's result")
     options = parser.parse_args()
-    case, peers = load_case(options.case, options.images), []
+    case, peers = load_case(options.case, options.images), {}
     for name, runner in contestants().items():
         if options.only and not any(word in name for word in options.only):
             continue
@@ -156,11 +170,9 @@ def main() -> None:
                 f"{int((~within_epsilon(distances, options.epsilon)).sum())} of {len(distances)} images hold within ε"
             )
         if not name.startswith("robusteval"):
-            peers.append((middle, seconds, name))
-    if options.race:
-        goal, theirs, name = min(peers)
-        budget, reached, seconds = time_to_equal(case, goal, options.queries)
-        print(f"sparse-drift: {reached:.3f} at {budget} queries in {seconds:.1f} s, {seconds / theirs:.2f} of {name}")
+            peers[name] = geometric_mean(distances), seconds
+    for attack in options.race:
+        race(case, attack, peers, options.queries)
 
 
 if __name__ == "__main__":
