@@ -63,18 +63,20 @@ def measured(name: str, case: Case, rows: list[int], options: argparse.Namespace
         rounded = lengths(changes, "l2"), unattacked_share(changes)
         return {name: (floats.distance, floats.pp), f"{name}-8-bit": rounded}
     result = robusteval.run_attack(
-        case.model,
+        (lambda shown: case.model(shown).argmax(1)) if options.bare else case.model,
         images,
         labels,
         make_attack(name, **options.options),
         options.queries,
         options.norm,
         targets=[options.targets[row] for row in rows] if options.targeted else None,
-        pool=case.pool,
+        pool=[part[: options.pool] for part in case.pool],
         quantize="auto" if options.norm == "l2" else "off",
         indices=[case.indices[row] for row in rows],
         accelerate="on",
     )
+    if any(note.code == "guide-is-model" for note in result.notes):
+        raise SystemExit("The guide is the model itself, which no benchmark counts. Name another in --options.")
     return {options.label or name: (result.distance, result.pp)}
 
 
@@ -86,6 +88,8 @@ def main() -> None:
     parser.add_argument("--targeted", action="store_true")
     parser.add_argument("--norm", default="l2", choices=["l2", "linf"], help="L∞ is measured on floats")
     parser.add_argument("--together", type=int, default=1, help="images in a batch, which share its time")
+    parser.add_argument("--pool", type=int, help="use only so many of the pool's images")
+    parser.add_argument("--bare", action="store_true", help="give the model as a function that returns labels")
     parser.add_argument("--out", type=Path, default=RESULTS)
     options = parser.parse_args()
     torch.set_num_threads(1)

@@ -15,7 +15,7 @@ from robusteval.attacks.drift.starts import closest_start, contest
 from robusteval.attacks.guidance.aims import Aims
 from robusteval.attacks.guidance.leads import Lead
 from robusteval.attacks.guidance.payoffs import Payoffs
-from robusteval.attacks.guidance.styles import SOFT
+from robusteval.attacks.guidance.styles import ADAPTED, SHARP
 from robusteval.attacks.guidance.transfer import Form, shaped, stepped
 from robusteval.attacks.guidance.views import random_window
 from robusteval.attacks.steps.asking import ask, closer, to_boundary
@@ -24,9 +24,10 @@ from robusteval.core.pixels import LEVELS, unit
 
 CLOSE_ENTRY = 0.005
 """With about this change to an entry, a model is fooled by its parent's gradients and hardly by any other's."""
-FIRST_ENTRY, LAST_ENTRY, GROWTH = 0.012, 0.1, 1.7
-"""The other leads begin here, and most models are fooled long before the end."""
-TARGETED_CLOSE_ENTRY, TARGETED_FIRST_ENTRY, TARGETED_GROWTH = 0.012, 0.05, 1.04
+CLOSE_RUNGS = ((SHARP, 1), (ADAPTED, 1), (SHARP, 2))
+RUNGS = 0.012, 0.13, 1.7
+"""For the other leads: the first change, the last, and the growth. Most models are fooled long before the end."""
+TARGETED_CLOSE_ENTRY, TARGETED_RUNGS = 0.012, (0.05, 0.3, 1.04)
 """The way to a target takes hundreds of steps, so there the radius grows slowly."""
 AIM, ACCEPT = 0.8, 0.9
 """A turn is made at the first share of the best radius, and kept if it works at the second."""
@@ -35,11 +36,11 @@ STEPS, CLOSE_STEPS = 7, 4
 LEAST_BOLDNESS, FADING = 0.3, 0.8
 """Each of a lead's turns has shorter strides than its last."""
 LEAST_CROP, TARGETED_LEAST_CROP = 0.92, 0.78
-AKIN_HOPE, OTHER_HOPE = 0.12, 0.03
-"""For a lead that is yet to be tried, by whether it is like the one that first fooled the model."""
+AKIN_HOPE, OTHER_HOPE, LEAST_HOPE = 0.12, 0.045, 0.025
+"""For a lead that is yet to be tried, by whether it is like the first winner. Below the last, drift pays better."""
 BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.1, 40, 120
-LEAST_STEPS, STEPS_PER_QUERY, MOST_STEPS = 60, 1 / 6, 200
-"""A step on a guide takes about as long as two queries of it, so their number is bounded too."""
+AFTER_OPENING = 0.6
+"""This share of the steps is left for the winner, however many the other leads took."""
 BLIND_TRIES, QUERIES_PER_BLIND_TRY = 24, 10
 """On a model of another kind, the right ripple can be several times closer than any transfer, but few are right."""
 
@@ -54,7 +55,7 @@ class GuidedStart:
         scale = 2 if task.targeted else 1
         queries = max(min(LEAST_QUERIES, int(0.85 * task.remaining / scale)), int(BUDGET_SHARE * task.remaining))
         self._limit = task.spent + scale * min(queries, MOST_QUERIES)
-        self._steps = scale * min(task.remaining, LEAST_STEPS + STEPS_PER_QUERY * task.remaining, MOST_STEPS)
+        self._steps = scale * _steps_for(task.remaining)
         self.winner: Lead | None = None
         """The lead that made the start. None for a blind start, which may have more entries than a result may."""
 
@@ -65,7 +66,9 @@ class GuidedStart:
             self._aims.example = yield from find_start(task)
         if (known := self._aims.example if task.targeted else (yield from warm_start(task))) is not None:
             self._adopt(known - task.image)
+        reserved = 0 if task.targeted else AFTER_OPENING * self._steps
         yield from self._open()
+        self._steps = max(self._steps, reserved)
         is_blind = self._closest is None and not task.targeted
         if is_blind and (blind := (yield from closest_start(task, with_ripples=True, with_breeding=False))) is not None:
             self._adopt(blind)
@@ -98,15 +101,14 @@ class GuidedStart:
     def _ladder(self) -> Iterator[tuple[Lead, float]]:
         task = self._task
         size = math.sqrt(task.size) if task.norm == "l2" else 2
-        for lead in self._leads:
-            if lead.style.is_close and lead.style is not SOFT:
-                yield lead, size * (TARGETED_CLOSE_ENTRY if task.targeted else CLOSE_ENTRY)
-        entry, growth = (TARGETED_FIRST_ENTRY, TARGETED_GROWTH) if task.targeted else (FIRST_ENTRY, GROWTH)
+        close = size * (TARGETED_CLOSE_ENTRY if task.targeted else CLOSE_ENTRY)
+        for style, growth in CLOSE_RUNGS:
+            yield from ((lead, growth * close) for lead in self._leads if lead.style is style)
+        entry, last, growth = TARGETED_RUNGS if task.targeted else RUNGS
         distant = [lead for lead in self._leads if not lead.style.is_close]
         for number, lead in enumerate(itertools.cycle(distant)):
-            if number and (
-                task.spent >= self._limit or self._steps <= 0 if task.targeted else entry > 1.3 * LAST_ENTRY
-            ):
+            is_spent = task.targeted and (task.spent >= self._limit or self._steps <= 0)
+            if entry > last or (number and is_spent):
                 return
             yield lead, size * entry
             entry *= growth ** (3 / len(distant))
@@ -120,7 +122,7 @@ class GuidedStart:
                 for lead in self._leads
             }
         )
-        while task.spent < self._limit and self._steps > 0:
+        while task.spent < self._limit and self._steps > 0 and payoffs.hope >= LEAST_HOPE:
             lead, before = payoffs.best(), self._radius
             direction = yield from self._turned(lead, AIM * before)
             if direction is not None and (yield from self._tried(lead, direction, ACCEPT * before)):
@@ -149,16 +151,16 @@ class GuidedStart:
     def _turned(self, lead: Lead, radius: float) -> Steps[Tensor | None]:
         """Some steps on the lead's guides: on from its own last direction, or at first from the best one."""
         task, style, turns = self._task, lead.style, self._turns[lead]
-        direction = self._directions.get(lead, self._direction)
-        velocity, boldness = torch.zeros_like(direction), max(LEAST_BOLDNESS, FADING**turns)
-        steps = CLOSE_STEPS + (not turns) if style.is_close else STEPS
-        self._steps -= steps
-        self._turns[lead] += 1
         aims = []
         for guide in lead.guides:
             if (aim := (yield from self._aims.of(guide, style))) is None:
                 return None
             aims.append((guide.reader(style), aim))
+        direction = self._directions.get(lead, self._direction)
+        velocity, boldness = torch.zeros_like(direction), max(LEAST_BOLDNESS, FADING**turns)
+        steps = CLOSE_STEPS + (not turns) if style.is_close else STEPS
+        self._steps -= steps
+        self._turns[lead] += 1
         least_crop = TARGETED_LEAST_CROP if task.targeted else LEAST_CROP
         for step, (reader, aim) in zip(range(steps), itertools.cycle(aims)):
             stride = boldness * (FIRST_STRIDE + (LAST_STRIDE - FIRST_STRIDE) * step / (steps - 1))
@@ -175,3 +177,8 @@ class GuidedStart:
             self._direction, self._radius, self._closest = direction, radius, image - task.image
             self.winner, task.guide, task.result = lead, str(lead), closer(task, image, task.result)
         return adversarial
+
+
+def _steps_for(queries: int) -> float:
+    """A step on a guide takes about as long as three queries of it, so their number is bounded too."""
+    return min(0.43 * queries, 45 + queries / 8, 170)

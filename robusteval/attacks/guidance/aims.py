@@ -16,7 +16,7 @@ from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.guidance.guide import Guide, on_host
 from robusteval.attacks.guidance.heads import Array, knows_the_classes, margins, taught_head
 from robusteval.attacks.guidance.reader import Reader, Reading
-from robusteval.attacks.guidance.styles import Style
+from robusteval.attacks.guidance.styles import SHARP, Style
 from robusteval.attacks.work import batched_holding
 from robusteval.core.sending import sent
 
@@ -47,7 +47,9 @@ class Aims:
         self._asked: tuple[Array, Array] | None = None
 
     def of(self, guide: Guide, style: Style) -> Steps[Aim | None]:
-        """None only for a target of which there is neither a head nor an example."""
+        """None for a target of which there is neither a head nor an example, and for a bet that is lost already."""
+        if style.adapted and (plain := self.known_margin(guide, SHARP)) and plain.gain is _own_margin:
+            return None  # A model with the guide's own classes was not fine-tuned on others.
         task, reader = self._task, guide.reader(style)
         if reader not in self._originals:
             self._originals[reader] = yield from _features(task, reader, task.image)

@@ -18,6 +18,10 @@ class Payoffs(Generic[Way]):
         self.expected = dict(hopes)
         self._wins: Counter[Way] = Counter()
 
+    @property
+    def hope(self) -> float:
+        return self.expected[self.best()]
+
     def best(self) -> Way:
         """Of equals, the first."""
         return max(self.expected, key=self.expected.__getitem__)
