@@ -176,7 +176,8 @@ def with_weights(model: Classifier, weights: Path) -> Classifier:
     except InputError:  # Its head may have another size, for which the network must be built anew.
         if not spec:
             raise
-        return load_model(**spec | {"weights": weights})
+        anew: dict[str, Any] = spec | {"weights": weights}
+        return load_model(**anew)
     loaded.notes = tuple(note for note in loaded.notes if note.code != "new-head")
     loaded.spec = spec | {"weights": str(weights.resolve())}
     return loaded
