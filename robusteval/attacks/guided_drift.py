@@ -67,11 +67,11 @@ class GuidedDrift(Attack):
         if (start := (yield from starts.search())) is None:
             return
         # Where no guide has found the way, entries are dropped as slowly as blindly.
-        is_led = starts.winner is not None
+        is_led = starts.is_sparse
         shape = Shape(task, keep, keep_adapts=self.keep is None and not is_led, by_pixel=self.by_pixel)
         pace = GUIDED_PACE if is_led else dataclasses.replace(GUIDED_PACE, sparse_from=Pace.sparse_from)
         guided: list[Believe] = [
-            functools.partial(GuidedEstimate, task, lead, aims) for lead in probing_leads(leads, starts.winner)
+            functools.partial(GuidedEstimate, task, lead, aims) for lead in probing_leads(leads, starts.lead)
         ]
         walker = Walker(task, shape, pace, guided[0], start, TARGETED_WEIGHT if task.targeted and is_led else 1.0)
         probes = max(2, min(self.probes, task.slice_rows - 1))

@@ -125,7 +125,8 @@ def _parents(model: Model, shape: tuple[int, ...] | None, *, popular: bool) -> l
         try:
             network = _by_name(json.dumps({"source": name}))
             if shape:
-                Guide(network, torch.full(shape, 0.5, dtype=torch.float32, device="cpu"))
+                grey = torch.full(shape, 0.5)
+                Guide(network, grey.to(*device_and_dtype(network, grey)))  # It refuses a network without features.
         except InputError as error:
             cause = str(error).partition("\n")[0]
             warn(

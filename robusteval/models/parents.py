@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -80,6 +81,7 @@ def _is_hub_name(name: Any) -> bool:
     return isinstance(name, str) and bool(_HUB_NAME.fullmatch(name)) and not os.path.exists(name)
 
 
+@functools.cache
 def _is_public(name: str) -> bool:
     """Without a token, only public models can be had. With one, the hub is asked without it."""
     try:
@@ -92,6 +94,7 @@ def _is_public(name: str) -> bool:
     return True
 
 
+@functools.cache
 def _hub_card(name: str) -> Path | None:
     try:
         from huggingface_hub import hf_hub_download

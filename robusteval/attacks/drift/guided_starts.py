@@ -41,6 +41,8 @@ AKIN_HOPE, OTHER_HOPE, LEAST_HOPE = 0.12, 0.045, 0.025
 BUDGET_SHARE, LEAST_QUERIES, MOST_QUERIES = 0.1, 40, 120
 AFTER_OPENING = 0.6
 """This share of the steps is left for the winner, however many the other leads took."""
+LEAST_TO_SCOUT = 100
+"""With so many queries, the leads are tried even though an earlier example is closer, to see whose probes to use."""
 BLIND_TRIES, QUERIES_PER_BLIND_TRY = 24, 10
 """On a model of another kind, the right ripple can be several times closer than any transfer, but few are right."""
 
@@ -56,31 +58,37 @@ class GuidedStart:
         queries = max(min(LEAST_QUERIES, int(0.85 * task.remaining / scale)), int(BUDGET_SHARE * task.remaining))
         self._limit = task.spent + scale * min(queries, MOST_QUERIES)
         self._steps = scale * _steps_for(task.remaining)
-        self.winner: Lead | None = None
-        """The lead that made the start. None for a blind start, which may have more entries than a result may."""
+        self.lead: Lead | None = None
+        """The one that has done best. None if a blind start has beaten them all."""
+        self.is_sparse = False
+        """A lead made the start, so it has no more entries than the result may have."""
 
     def search(self) -> Steps[Tensor | None]:
         """An adversarial perturbation near the boundary. The leads, pool images and ripples compete for it."""
         task = self._task
-        if task.targeted:
-            self._aims.example = yield from find_start(task)
-        if (known := self._aims.example if task.targeted else (yield from warm_start(task))) is not None:
+        known = yield from find_start(task) if task.targeted else warm_start(task)
+        self._aims.example = known if task.targeted else None
+        if known is not None and (task.targeted or task.remaining < LEAST_TO_SCOUT):
             self._adopt(known - task.image)
         reserved = 0 if task.targeted else AFTER_OPENING * self._steps
         yield from self._open()
         self._steps = max(self._steps, reserved)
+        if known is not None and task.distance(known) < self._radius:
+            scout, task.result = self.lead, None
+            self._adopt(known - task.image)
+            self.lead, task.guide = scout, str(scout or "")
         is_blind = self._closest is None and not task.targeted
         if is_blind and (blind := (yield from closest_start(task, with_ripples=True, with_breeding=False))) is not None:
             self._adopt(blind)
         if self._closest is None:
             return None
-        if task.targeted and self.winner is None:
+        if task.targeted and self.lead is None:
             example = task.image + self._closest
             self._adopt((yield from to_boundary(task, example, 0.03 * self._radius)) - task.image)
         yield from self._improve()
-        if not (task.targeted or is_blind or (self.winner and self.winner.style.is_close)):
+        if not (task.targeted or is_blind or (self.lead and self.lead.style.is_close)):
             yield from self._contest()
-        if self.winner is None or task.norm != "l2":
+        if not self.is_sparse or task.norm != "l2":
             return self._closest
         return self._direction * self._closest.norm()  # It knows which entries come next.
 
@@ -114,7 +122,7 @@ class GuidedStart:
             entry *= growth ** (3 / len(distant))
 
     def _improve(self) -> Steps[None]:
-        task, first = self._task, self.winner
+        task, first = self._task, self.lead
         payoffs = Payoffs(
             {
                 lead: (AKIN_HOPE if (lead.is_akin_to(first) if first else not lead.style.is_close) else OTHER_HOPE)
@@ -138,7 +146,7 @@ class GuidedStart:
 
     def _adopt(self, delta: Tensor) -> None:
         self._closest, self._direction, self._radius = delta, unit(delta), self._task.distance(self._task.image + delta)
-        self.winner, self._task.guide = None, ""
+        self.lead, self._task.guide, self.is_sparse = None, "", False
 
     def _shrink(self, lead: Lead, factor: float) -> Steps[None]:
         """Ever bolder steps inward, then bisection to within about a sixth."""
@@ -175,7 +183,8 @@ class GuidedStart:
         image = yield from shaped(task, self._form, task.image, task.mask, direction, radius)
         if adversarial := (yield from ask(image)):
             self._direction, self._radius, self._closest = direction, radius, image - task.image
-            self.winner, task.guide, task.result = lead, str(lead), closer(task, image, task.result)
+            self.lead, task.guide, task.result = lead, str(lead), closer(task, image, task.result)
+            self.is_sparse = True
         return adversarial
 
 
