@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import itertools
 import logging
+import shutil
 import statistics
 import sys
 import tempfile
@@ -129,10 +130,12 @@ def trial(seed: int, counts: Counter[tuple[str, str]], rows: list[int]) -> None:
         rows.extend([writer.recheck_rows] if writer else [])
         return writer is not None
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as parent:
+        folder = f"{parent}/run"
         test(folder, Hidden(task, by_label, calls=50 if is_killed else -1), 8, query_batch_size=8, **settings)
         moved = Hidden(task, by_label, move=MOVE * random.choice([-1, 1]))
-        counts[kind, "caught" if test(folder, moved, 8, **settings) is None else "missed"] += 1
+        copy = shutil.copytree(folder, f"{parent}/copy")
+        counts[kind, "caught" if test(copy, moved, 8, **settings) is None else "missed"] += 1
         counts[kind, "resumed" if resumed(folder) else "refused"] += 1
     if make is linear and count < 32:
         with tempfile.TemporaryDirectory() as folder:

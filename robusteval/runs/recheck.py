@@ -115,7 +115,9 @@ class Recheck:
 
     def _is_beyond_rounding(self, witness: Witness) -> bool:
         assert witness.away is not None
-        farther = self._asker.moved(witness.image, self._slack * witness.away)
+        # A blend must be strict only while it alone vouches for a journal.
+        is_spare = witness.index < 0 and any(record.found for record in self._records)
+        farther = self._asker.moved(witness.image, self._slack * (1 + 5 * is_spare) * witness.away)
         return self._asker.label(farther, witness.original) != witness.label
 
     def _varies(self, changed: list[tuple[Witness, int]], answers: list[tuple[Witness, int]]) -> bool:

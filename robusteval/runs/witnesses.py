@@ -15,7 +15,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -34,10 +34,24 @@ from robusteval.verdict.records import Record
 T = TypeVar("T")
 
 FOLDER, _FILES = "witnesses", "[0-9]*-*.npz"
-WIDTH, LEEWAY = 0.02, 0.0125
-"""Of the way from an original to its example: the most between a pair, and how far rounding errors may reach."""
+LEEWAY = 0.0125
 MOST_PAIRS, SCORED, PLAIN = 6, 3, 6
 _TENSORS = ("image", "away", "scores", "original")
+
+
+class _Search(NamedTuple):
+    """In shares of the way between two images."""
+
+    first_step: float
+    """Back from the end, near which the boundary is expected."""
+    width: float
+    leeway: float
+    """How far rounding errors may reach."""
+
+
+# The way to an image of another class can be 30 times as long as that to the nearest boundary.
+_OF_EXAMPLE, _OF_BLEND = _Search(0.02, 0.02, LEEWAY), _Search(1, 2**-11, 2**-11)
+Side = tuple[Tensor, int]
 
 
 @dataclass
@@ -113,15 +127,15 @@ def of_opening(asker: Asker, seen: Behaviour, rows: int, *, blends: bool) -> lis
     if seen.varies:
         return found
     name, original = f"a blend of image {names[0]}", images[0] if asker.oracle.judge else None
-    if seen.crossing:
-        (inner, own), (outer, other) = ((image.cpu(), label) for image, label in seen.crossing)
-        step = 0.4 * (outer - inner)
-        pair = [Witness(name, inner, own, -step, None, original), Witness(name, outer, other, step, None, original)]
-        return found + pair
+    if seen.crossing:  # Its blends are 1/128 of the way apart. Two rows are kept for the examples.
+        inner, outer = ((image.cpu(), label) for image, label in seen.crossing)
+        search = _Search(1, 128 * _OF_BLEND.width, 128 * _OF_BLEND.leeway)
+        return found + _pair(asker, name, inner, outer, rows - 2, search, original)
     # All images are of one class. The boundary may still lie on the way to a very different one.
+    start = images[0], seen.predictions[0]
     for end in (1 - images[0], torch.zeros_like(images[0]), torch.ones_like(images[0])) if blends else ():
-        if asker.rows + 9 <= rows and (label := asker.label(end, original)) != seen.predictions[0]:
-            return found + _pair(asker, name, (images[0], seen.predictions[0]), (end, label), 1, 0.25, rows)
+        if asker.rows + 10 <= rows and (label := asker.label(end, original)) != start[1]:
+            return found + _pair(asker, name, start, (end, label), rows - 2, _OF_BLEND, original)
     return found
 
 
@@ -135,7 +149,8 @@ def of_examples(asker: Asker, run: Run, new: Sequence[Record], known: set[int], 
         if asker.rows + 1 + bool(asker.oracle.judge) <= rows and record.index not in known:
             start = run.original(record.index), record.label
             end = run.example(record.index), int(record.adversarial_label or 0)
-            pair = _pair(asker, f"a point on the way to the example of image {record.name}", start, end, WIDTH, 1, rows)
+            name = f"a point on the way to the example of image {record.name}"
+            pair = _pair(asker, name, start, end, rows, _OF_EXAMPLE, start[0] if asker.oracle.judge else None)
             for witness in pair:
                 witness.index = record.index
             found += pair
@@ -143,19 +158,19 @@ def of_examples(asker: Asker, run: Run, new: Sequence[Record], known: set[int], 
 
 
 def _pair(
-    asker: Asker, name: str, start: tuple[Tensor, int], end: tuple[Tensor, int], step: float, scale: float, rows: int
+    asker: Asker, name: str, start: Side, end: Side, rows: int, search: _Search, original: Tensor | None
 ) -> list[Witness]:
-    """Either side of the boundary. The search begins `step` short of the end, and narrows down to `scale` widths."""
-    change, original = end[0] - start[0], start[0] if asker.oracle.judge else None
+    """Either side of the boundary that lies between two images."""
+    change, step = end[0] - start[0], search.first_step
     (low, inner), (high, outer) = (0.0, start), (1.0, end)
-    while high - low > 1.001 * scale * WIDTH and asker.rows < rows:
+    while high - low > 1.001 * search.width and asker.rows < rows:
         share, step = max(high - step, (low + high) / 2), 2 * step
         image = asker.moved(start[0], share * change)
         if (label := asker.label(image, original)) == start[1]:
             low, inner = share, (image, label)
         else:
             high, outer = share, (image, label)
-    away = scale * LEEWAY * change
+    away = search.leeway * change
     return [Witness(name, *inner, -away, None, original), Witness(name, *outer, away, None, original)]
 
 

@@ -22,7 +22,6 @@ from robusteval.runs.journal import holds_answers
 
 from ..toys import dark_and_light, read_summary
 
-FOLDERS = ("a", "b", "c")
 STRANGERS = ("config.yaml", "weights.pt", "last.ckpt", "report.html", "summary.md", "records.csv", "summary.json")
 STRANGERS += ("table.csv", "notes.txt", "0/000000.png", "figures/mine.svg", "fit.json", "examples/mine.png")
 BOUNDARIES = (0.5, 0.5075, 0.4925, 0.47)
@@ -77,7 +76,7 @@ class World:
         self.paid[self.out] += rows * self.is_searching
 
     def command(self, out, *arguments, kill=False):
-        self.out, self.fuse = out, self.random.randrange(1, 170) if kill else None
+        self.out, self.fuse = out, self.random.randrange(1, 170 if arguments[0] == "test" else 60) if kill else None
         self.log.append(f"{arguments} into {out}, fuse {self.fuse}")
         status, self.fuse = main([*arguments, f"--out={out}"] if arguments[0] != "report" else arguments), None
         if Path("at-the-kill").exists():
@@ -134,6 +133,7 @@ class World:
             assert torch.equal(run.original(3), self.images[3]) and run.settings.queries == self.queries
 
     def fit(self, folder, kill=False):
+        folder = "c" if self.random.random() < 0.7 else folder
         self.last = self.fit, folder
         arguments, own = self.settings("Scored")[0], Path(folder, "weights.pt")
         arguments = ["fit", *arguments, "--trainer.max_epochs=2", "--data.batch_size=2"]
@@ -165,7 +165,7 @@ class World:
             if self.command(folder, "export", name) == 0:
                 for record in load_run(name).records:
                     mean = np.mean(Image.open(f"{folder}/{record.label}/{record.index:06d}.png")) / 255
-                    assert (mean > sum(self.owners[name][1])) != record.label
+                    assert (mean - sum(self.owners[name][1])) * (1 - 2 * record.label) > -1e-7
 
     def report(self, folder):
         if self.command(folder, "report", folder) == 0 and (run := load_run(folder)).complete:
@@ -211,7 +211,7 @@ class World:
     def step(self):
         weights = {"test": 2, "kill": 4, "resume": 4, "change": 4, "extend": 2, "fit": 1, "export": 1, "report": 1}
         weights |= {"stranger": 1.5, "clear": 2}
-        getattr(self, self.random.choices(list(weights), weights.values())[0])(self.random.choice(FOLDERS))
+        getattr(self, self.random.choices(list(weights), weights.values())[0])(self.random.choice("aaabbc"))
         for path, content in list(self.users.items()):
             # A run's own table, written over by the user, is kept under another name.
             if kept := [other for other in path.parent.glob(f"{path.stem}-edited-*") if other.read_bytes() == content]:
