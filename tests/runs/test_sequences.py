@@ -222,7 +222,7 @@ class World:
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SEQUENCES", "1"))))
-def test_no_sequence_flatters_a_model_loses_a_file_or_pays_twice(seed, monkeypatch):
+def test_no_sequence_flatters_a_model_loses_a_file_or_pays_twice(seed, monkeypatch, no_plots):
     ask, fsync = Question.__call__, os.fsync
 
     def asking(question):
@@ -235,7 +235,6 @@ def test_no_sequence_flatters_a_model_loses_a_file_or_pays_twice(seed, monkeypat
     monkeypatch.setattr(f"{__name__}.world", World(seed))
     monkeypatch.setattr(Question, "__call__", asking)
     monkeypatch.setattr(os, "fsync", lambda descriptor: world.tick() or fsync(descriptor))
-    monkeypatch.setattr("robusteval.report.run_report.standard_plots", lambda *arguments, **options: {})
     try:
         for _ in range(20):
             world.step()

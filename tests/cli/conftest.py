@@ -1,0 +1,1 @@
+from ..serving.conftest import no_plots  # noqa: F401
