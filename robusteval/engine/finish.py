@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from robusteval.attacks.base import Attack, Task
-from robusteval.attacks.steps.asking import ask, round_example, within
+from robusteval.attacks.steps.asking import ask, distance_of, round_example, within
 from robusteval.core.pixels import LEVELS, round_to_levels
 from robusteval.engine.ledger import Check as Check
 from robusteval.engine.ledger import Ledger
@@ -56,7 +56,8 @@ def attack_and_confirm(
     elif (yield Check(example, free=True)):
         ledger.example = example
         if not attack.fixed_epsilon:
-            yield from _confirm_closest(task, ledger, task.distance(example), may_round=is_named and needs_rounding)
+            returned = yield from distance_of(task, example)
+            yield from _confirm_closest(task, ledger, returned, may_round=is_named and needs_rounding)
     elif not attack.fixed_epsilon:
         yield from _step_back(task, ledger, example)
 
@@ -70,7 +71,7 @@ def _confirm_closest(task: Task, ledger: Ledger, returned: float, *, may_round: 
         if may_round and task.best_distance < WORTH_ROUNDING * min(returned, ledger.best_rounded_distance):
             yield from within(task, task.budget - 1, round_example(task, task.best))
         closest = ledger.best_rounded
-    if closest is not None and task.distance(closest) < returned * (1 - LEAST_GAIN):
+    if closest is not None and (yield from distance_of(task, closest)) < returned * (1 - LEAST_GAIN):
         label = ledger.example_label
         if (yield Check(closest)):
             ledger.closest = closest

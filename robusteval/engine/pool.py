@@ -15,6 +15,7 @@ from robusteval.attacks.guidance.guide import Pictures
 from robusteval.core.images import checked_images
 from robusteval.core.labels import checked_classes
 from robusteval.core.pixels import lengths, to_levels
+from robusteval.core.sending import sent
 
 MOST_PICTURES = 200
 
@@ -59,7 +60,8 @@ class Pool:
         distances: dict[int, float] = {}
         for first in range(0, len(members), step):
             some = members[first : first + step]
-            distances.update(zip(some, lengths(self.images[some].sub_(local), "l2").tolist(), strict=True))
+            chosen = self.images.index_select(0, sent(np.array(some), self.images.device))
+            distances.update(zip(some, lengths(chosen.sub_(local), "l2").tolist(), strict=True))
         offered: Counter[int] = Counter()
         turns = {}
         for at in sorted(members, key=distances.__getitem__):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -178,27 +179,32 @@ class Scheduler:
         return torch.cat([self._search_labels(rows[part], None if of is None else of[part]) for part in parts])
 
     def _measure(self, jobs: list[Job], counts: list[int], rows: Tensor, labels: Tensor) -> NDArray[np.float32]:
-        """Labels, distances and how far off the 8-bit grid each row is, in the pass's one transfer to the host."""
-        owners = np.array([job.position for job in jobs])
-        owners = owners if len(set(counts)) == 1 else owners.repeat(counts)
-        originals = self.originals.index_select(0, sent(owners, rows.device))
-        changes = (rows.unflatten(0, (len(owners), -1)) - originals[:, None]).flatten(0, 1)
+        """Labels, distances and how far off the 8-bit grid each row is, in the step's one transfer to the host."""
+        changes = self._changes(jobs, counts, rows)
         columns = [labels, lengths(changes, jobs[0].task.norm)]
         if any(job.task.eight_bit and not job.task.rounded_queries for job in jobs):
             columns.append(torch.mul(rows, LEVELS, out=changes).frac_().sum((1, 2, 3)))
         return torch.stack(columns).cpu().numpy()
 
+    def _changes(self, jobs: list[Job], counts: list[int], rows: Tensor) -> Tensor:
+        if len(jobs) == 1:
+            return rows - self.originals[jobs[0].position]
+        owners = np.array([job.position for job in jobs])
+        owners = owners if len(set(counts)) == 1 else owners.repeat(counts)
+        originals = self.originals.index_select(0, sent(owners, rows.device))
+        return (rows.unflatten(0, (len(owners), -1)) - originals[:, None]).flatten(0, 1)
+
     def _hand_out(self, jobs: list[Job], counts: list[int], rows: Tensor, measured: NDArray[np.float32]) -> None:
         labels = measured[0]
-        if (broken := np.isnan(labels)).any():
-            raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[broken.argmax()]].ledger.name)
+        if math.isnan(lowest := labels.min()):
+            raise nan_error(jobs[np.repeat(range(len(jobs)), counts)[np.isnan(labels).argmax()]].ledger.name)
         if jobs[0].ledger.target is None:
             hits = (labels != np.array([job.ledger.label for job in jobs]).repeat(counts)) & (labels != ABSTAINED)
         else:
             hits = labels == np.array([job.ledger.target for job in jobs]).repeat(counts)
         distances = np.where(hits, measured[1], np.inf).tolist()
         rounded = np.where(hits & (measured[2] == 0), measured[1], np.inf).tolist() if len(measured) > 2 else []
-        abstained = labels < 0 if labels.min() < 0 else None
+        abstained = labels < 0 if lowest < 0 else None
         self._spent += len(labels)
         offset = 0
         for job, count in zip(jobs, counts, strict=True):

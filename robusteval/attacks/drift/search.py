@@ -8,7 +8,7 @@ from collections.abc import Callable
 from robusteval.attacks.base import Steps, Task
 from robusteval.attacks.drift.trim import trim
 from robusteval.attacks.drift.walker import Walker
-from robusteval.attacks.steps.asking import name_smallest, round_example
+from robusteval.attacks.steps.asking import distance_of, name_smallest, round_example
 
 START_WEIGHT = 0.36
 ROUNDS_PER_SET = 6
@@ -35,7 +35,7 @@ def finish(task: Task, walker: Walker, *, keep_adapts: bool) -> Steps[None]:
     radii = (growth * walker.radius for growth in (1.05, 1.3, 1.8, 3, 8, 40))
     yield from name_smallest(task, walker.final_path(), 0.7 * walker.radius, radii, FINISH_BISECTIONS)
     sparse, closest = task.result, task.best
-    too_far = sparse is not None and task.distance(sparse) > WORST_SPARSE_COST * task.best_distance
+    too_far = sparse is not None and (yield from distance_of(task, sparse)) > WORST_SPARSE_COST * task.best_distance
     if closest is not None and (sparse is None or (too_far and keep_adapts)):
         # The search went astray after it had seen something better. A found example is never lost.
         if task.eight_bit:

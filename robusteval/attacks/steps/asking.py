@@ -142,6 +142,11 @@ def length_of(deltas: Tensor, norm: str) -> list[float]:
     return lengths(deltas, norm).tolist()
 
 
+def distance_of(task: Task, candidate: Tensor) -> Steps[float]:
+    """`task.distance`, for which many images wait for the device only once."""
+    return length_of(task, candidate - task.image, task.norm)
+
+
 def weighted_sum(weights: Tensor, stack: Tensor) -> Tensor:
     return (weights.to(stack) @ stack.flatten(1)).view(stack.shape[1:])
 
