@@ -1,11 +1,14 @@
-"""Queries per second when the model is nearly free, as on a GPU: sparse-drift against Foolbox's Boundary attack."""
+"""Queries per second when the model is nearly free, as on a GPU: sparse-drift against Foolbox's Boundary attack.
+
+Times are the processor's, so run it with OMP_NUM_THREADS=1.
+"""
 
 from __future__ import annotations
 
+import statistics
 import time
 from collections.abc import Callable
 
-import foolbox
 import torch
 from torch import Tensor, nn
 
@@ -26,12 +29,14 @@ class CountedLinear(nn.Module):
 
 
 def rate(model: CountedLinear, attack: Callable[[], object]) -> float:
-    model.rows, began = 0, time.perf_counter()
+    model.rows, began = 0, time.process_time()
     attack()
-    return model.rows / (time.perf_counter() - began)
+    return model.rows / (time.process_time() - began)
 
 
 def main() -> None:
+    import foolbox
+
     keep_freed_memory()
     torch.manual_seed(0)
     model, images = CountedLinear().eval(), torch.randint(256, (IMAGES, 1, 28, 28)) / 255
@@ -42,8 +47,12 @@ def main() -> None:
         "sparse-drift": lambda: run_attack(model, images, labels, "sparse-drift", QUERIES),
     }
     turns = [[rate(model, attack) for attack in attacks.values()] for _ in range(REPEATS)]
-    theirs, ours = map(max, zip(*turns, strict=True))
-    print(f"Foolbox's Boundary: {theirs:,.0f} queries/s; sparse-drift: {ours:,.0f}, {ours / theirs:.2f} times that")
+    theirs, ours = map(statistics.median, zip(*turns, strict=True))
+    ratios = sorted(second / first for first, second in turns)
+    print(
+        f"Foolbox's Boundary: {theirs:,.0f} queries/s; sparse-drift: {ours:,.0f}, "
+        f"{statistics.median(ratios):.2f} times that ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+    )
 
 
 if __name__ == "__main__":

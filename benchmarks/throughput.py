@@ -22,10 +22,11 @@ def best_rate(model: Callable[[Tensor], Tensor], images: Tensor, seconds: float 
     rates = []
     for size in BATCH_SIZES:
         batch, rows = images[torch.arange(size) % len(images)], 0
-        model(batch)
+        model(batch).cpu()
         began = time.perf_counter()
         while time.perf_counter() - began < seconds:
-            rows += len(model(batch))
+            rows += len(scores := model(batch))
+        scores.cpu()  # A GPU has only been given the work so far.
         rates.append(rows / (time.perf_counter() - began))
     return max(rates)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from robusteval import run_attack
 from robusteval.attacks import SparseDrift
-from robusteval.attacks.base import Task
+from robusteval.attacks.base import Steps, Task
 
 sys.path.append(str(Path(__file__).parent.parent))
 from tests.devices.simulated import DEVICE, second_device
@@ -21,16 +20,18 @@ from tests.devices.simulated import DEVICE, second_device
 
 @dataclass(frozen=True, kw_only=True)
 class CountedDrift(SparseDrift):
+    shares_work = True
     stacks: list[int] = field(default_factory=list)
 
-    def search(self, task: Task) -> Iterator[Tensor]:
+    def search(self, task: Task) -> Steps[None]:
         steps, answer = super().search(task), None
         while True:
             try:
                 stack = steps.send(answer)
             except StopIteration:
                 return
-            self.stacks.append(len(stack))
+            if isinstance(stack, Tensor):
+                self.stacks.append(len(stack))
             answer = yield stack
 
 

@@ -212,25 +212,33 @@ def _in_this_thread(function):
     return call
 
 
-@contextlib.contextmanager
-def second_device():
-    """Within it, `DEVICE` works. Its results equal the CPU's, bit for bit."""
-    backend, simulation = _backend(), Simulation()
+def cpu_generators(notice=lambda generator, device: None):
+    """Within it, a generator for any device is the CPU's."""
 
     class AnyGenerator(type(torch.Generator)):
         def __instancecheck__(cls, value):
             return isinstance(value, torch._C.Generator)
 
         def __call__(cls, device="cpu"):
-            generator = torch._C.Generator("cpu")
-            if torch.device(device).type == TYPE:
-                simulation.generators[generator._cdata] = generator
+            notice(generator := torch._C.Generator("cpu"), torch.device(device))
             return generator
+
+    return mock.patch.object(torch, "Generator", AnyGenerator("Generator", (), {}))
+
+
+@contextlib.contextmanager
+def second_device():
+    """Within it, `DEVICE` works. Each operator's results equal the CPU's, bit for bit."""
+    backend, simulation = _backend(), Simulation()
+
+    def notice(generator, device):
+        if device.type == TYPE:
+            simulation.generators[generator._cdata] = generator
 
     backend.simulation = simulation
     try:
         with (
-            mock.patch.object(torch, "Generator", AnyGenerator("Generator", (), {})),
+            cpu_generators(notice),
             torch.autograd.set_multithreading_enabled(False),
             # autograd has no thread for a device that is newer than its first use, and `inference_mode` resets this.
             mock.patch.object(torch.autograd, "grad", _in_this_thread(torch.autograd.grad)),

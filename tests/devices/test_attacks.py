@@ -16,8 +16,8 @@ from robusteval.attacks import ATTACKS
 from robusteval.core.sending import MOST_UNDER_WAY, sent
 
 from ..toys import dark_and_light
+from .chosen import DEVICE, IS_SIMULATED, only_simulated, second_device
 from .mps import has_mps_kernel
-from .simulated import DEVICE, second_device
 
 SHAPE = (3, 8, 8)
 
@@ -38,10 +38,13 @@ def configured(name):
 
 
 def assert_fit_for_mps(simulation):
+    if not IS_SIMULATED:  # A real device has shown what it can run.
+        return
     assert [operator for operator in simulation.operators if not has_mps_kernel(operator)] == []
     assert simulation.float64 == set()
 
 
+@only_simulated
 def test_the_device_refuses_what_a_gpu_refuses():
     with second_device() as simulation:
         there = torch.tensor([1.0, 2.0], device=DEVICE)
@@ -81,10 +84,13 @@ def test_the_white_box_reference_runs_there():
     images, labels = dark_and_light(2, SHAPE)
     with second_device() as simulation:
         result = run_reference(brightness().to(DEVICE), images, labels, steps=5)
-    assert torch.allclose(result.l2, run_reference(brightness(), images, labels, steps=5).l2)
+    assert torch.allclose(
+        result.l2, run_reference(brightness(), images, labels, steps=5).l2, 1e-5 if IS_SIMULATED else 1e-3
+    )
     assert_fit_for_mps(simulation)
 
 
+@only_simulated
 def test_what_is_sent_without_waiting_lives_until_a_copy_has_waited():
     sources = []
 
@@ -106,6 +112,7 @@ def test_nothing_else_is_sent_without_waiting():
     assert [path.name for path in package.rglob("*.py") if b"non_blocking" in path.read_bytes()] == ["sending.py"]
 
 
+@only_simulated
 def test_more_images_launch_hardly_more_operators():
     def launched(count):
         images, labels = dark_and_light(count, SHAPE)

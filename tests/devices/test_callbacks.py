@@ -2,8 +2,6 @@
 
 import pytest
 import torch
-from pytorch_lightning.accelerators import CPUAccelerator
-from pytorch_lightning.strategies import SingleDeviceStrategy
 from robusteval.callbacks import AdversarialTraining, RobustnessMonitor
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
@@ -11,21 +9,12 @@ from torchvision.transforms import v2
 from ..callbacks.test_monitor import Watched
 from ..test_lightning import Stream
 from ..toys import dark_and_light, loader_of, quiet_trainer
-from .simulated import DEVICE, second_device
+from .chosen import placed, second_device
 from .test_attacks import SHAPE, assert_fit_for_mps, brightness
 
 DATA = dark_and_light(2, SHAPE)
 MEAN, STD = 0.5, 0.25
 pytestmark = pytest.mark.filterwarnings("error::robusteval.RobustevalWarning")
-
-
-class AnyDevice(CPUAccelerator):
-    def setup_device(self, device):
-        pass
-
-
-def placed():
-    return {"accelerator": AnyDevice(), "strategy": SingleDeviceStrategy(DEVICE)}
 
 
 def on_both(run):

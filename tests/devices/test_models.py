@@ -4,9 +4,7 @@ import threading
 
 import pytest
 import torch
-from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.loggers import WandbLogger
-from pytorch_lightning.strategies import SingleDeviceStrategy
 from robusteval.callbacks import AdversarialTraining, QueryProgress, RobustnessMonitor, RunWriter
 from torch import nn
 
@@ -16,19 +14,15 @@ from robusteval.models.exported import providers_for
 from ..models.test_loading import save_onnx
 from ..serving import servers, toy
 from ..toys import dark_and_light, loader_of, quiet_trainer
-from .simulated import DEVICE, Simulation, second_device
+from .chosen import DEVICE, only_simulated, placed, second_device
+from .simulated import Simulation
 from .test_attacks import SHAPE, assert_fit_for_mps, brightness
 
 IMAGES, LABELS = dark_and_light(2, SHAPE)
 
 
-class Simulated(CPUAccelerator):
-    def setup_device(self, device):
-        pass
-
-
 def trainer_there(**options):
-    return quiet_trainer(accelerator="auto", strategy=SingleDeviceStrategy(DEVICE, Simulated()), **options)
+    return quiet_trainer(**placed(), **options)
 
 
 def assert_as_on_the_cpu(make, images=IMAGES):
@@ -100,6 +94,7 @@ def test_a_service():
         assert_as_on_the_cpu(lambda: toy.served(service), toy.toy_images(1)[0])
 
 
+@only_simulated
 def test_the_threads_that_ask_a_service_leave_the_device_alone(monkeypatch):
     threads, dispatch = set(), Simulation.__torch_dispatch__
 
