@@ -70,10 +70,12 @@ class GuidedDrift(Attack):
         is_led = starts.is_sparse
         shape = Shape(task, keep, keep_adapts=self.keep is None and not is_led, by_pixel=self.by_pixel)
         pace = GUIDED_PACE if is_led else dataclasses.replace(GUIDED_PACE, sparse_from=Pace.sparse_from)
-        guided: list[Believe] = [
-            functools.partial(GuidedEstimate, task, lead, aims) for lead in probing_leads(leads, starts.lead)
-        ]
-        walker = Walker(task, shape, pace, guided[0], start, TARGETED_WEIGHT if task.targeted and is_led else 1.0)
+        guided: dict[Believe, float] = {
+            functools.partial(GuidedEstimate, task, lead, aims): hope
+            for lead, hope in probing_leads(leads, starts.lead).items()
+        }
+        weight = TARGETED_WEIGHT if task.targeted and is_led else 1.0
+        walker = Walker(task, shape, pace, next(iter(guided)), start, weight)
         probes = max(2, min(self.probes, task.slice_rows - 1))
         yield from drift(task, walker, Turns(task, walker, pace, guided, probes))
         yield from finish(task, walker, keep_adapts=self.keep is None)

@@ -108,7 +108,7 @@ def _with_guides(attack: Attack, placed: PlacedBatch) -> Attack:
     if not (networks and takes_guides(attack) and all(map(callable, networks))):
         return attack
     guides = [
-        own.as_guide(image, pool) if hasattr(own, "as_guide") else Guide(own, image, pool and pool.pictures)
+        own.as_guide(image, pool) if hasattr(own, "as_guide") else Guide(own, image, pool.pictures if pool else None)
         for own in networks
     ]
     return holding(attack, {"guide": guides})

@@ -116,7 +116,7 @@ def _held(method: Attack, model: Model, shape: tuple[int, ...] | None) -> dict[s
 
 
 def _parents(model: Model, shape: tuple[int, ...] | None, *, popular: bool) -> list[Held]:
-    specs = [part.spec for part in (model, *facts_of(model).held) if isinstance(getattr(part, "spec", None), dict)]
+    specs = [spec for part in (model, *facts_of(model).held) if isinstance(spec := getattr(part, "spec", None), dict)]
     own = parents.parent_of(specs[0]) if specs else None
     if popular:
         _announce([name for name in parents.POPULAR if not parents.is_downloaded(name)])

@@ -110,8 +110,8 @@ class GuidedStart:
         task = self._task
         size = math.sqrt(task.size) if task.norm == "l2" else 2
         close = size * (TARGETED_CLOSE_ENTRY if task.targeted else CLOSE_ENTRY)
-        for style, growth in CLOSE_RUNGS:
-            yield from ((lead, growth * close) for lead in self._leads if lead.style is style)
+        for style, times in CLOSE_RUNGS:
+            yield from ((lead, times * close) for lead in self._leads if lead.style is style)
         entry, last, growth = TARGETED_RUNGS if task.targeted else RUNGS
         distant = [lead for lead in self._leads if not lead.style.is_close]
         for number, lead in enumerate(itertools.cycle(distant)):

@@ -17,7 +17,7 @@ GUIDED_PACE = Pace(0.5, last_probe_length=0.6, sparse_from=0.0, first_gain=0.05,
 """A guided probe moves the boundary by about 4 % of the radius, so the radius must be steered as finely."""
 TURN_SHARE, LEAST_TURN = 1 / 10, 60
 """Of the budget, and in queries. Over fewer, the radius's noise hides its fall."""
-FIRST_HOPE, SECOND_HOPE, BLIND_HOPE = 0.07, 0.04, 0.015
+BLIND_HOPE = 0.015
 ENTRIES_PER_GUIDED_QUERY = 6
 """Past one query for this many entries, blind probes cover the whole image, and they cost far less time."""
 HANDOVER_WEIGHT = 0.6
@@ -26,12 +26,11 @@ HANDOVER_WEIGHT = 0.6
 class Turns:
     """The source of probes under which the radius has lately fallen fastest goes on. None stands for blind probes."""
 
-    def __init__(self, task: Task, walker: Walker, pace: Pace, guided: list[Believe], probes: int) -> None:
-        """The walker has begun with the first of `guided`."""
+    def __init__(self, task: Task, walker: Walker, pace: Pace, guided: dict[Believe, float], probes: int) -> None:
+        """`guided` has each source's hope. The walker has begun with the first."""
         self._task, self._walker, self._pace, self._guided_probes = task, walker, pace, probes
-        hopes = dict.fromkeys(guided, SECOND_HOPE) | {guided[0]: FIRST_HOPE}
-        self._payoffs: Payoffs[Believe | None] = Payoffs({**hopes, None: BLIND_HOPE})
-        self._source: Believe | None = guided[0]
+        self._payoffs: Payoffs[Believe | None] = Payoffs(dict([*guided.items(), (None, BLIND_HOPE)]))
+        self._source: Believe | None = next(iter(guided))
         self._began = task.spent, walker.radius
 
     def __call__(self) -> int:

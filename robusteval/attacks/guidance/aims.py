@@ -81,8 +81,8 @@ class Aims:
         classes, weights, biases = taught_head(np.vstack([features, original]), np.append(labels, own))
         if len(classes) < 2 or (target is not None and target not in classes):
             return None
-        own, goal = (None if kind is None else int(classes.searchsorted(kind)) for kind in (own, target))
-        lines = margins(weights @ original + biases, own, goal)
+        goal = None if target is None else int(classes.searchsorted(target))
+        lines = margins(weights @ original + biases, int(classes.searchsorted(own)), goal)
         return self._aim(_taught_margin, lines @ weights, lines @ biases)
 
     def _aim(self, gain: Callable[..., Tensor], *arrays: Array) -> Aim:

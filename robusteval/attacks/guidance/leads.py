@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from robusteval.attacks.guidance.guide import Guide
 from robusteval.attacks.guidance.styles import COARSE, FEATURES, SHIFTED, STYLES, Style
 
+FIRST_HOPE, SECOND_HOPE, HOPE_BESIDE_A_PARENT = 0.11, 0.1, 0.02
+"""Probes that suit the model lower the log of the radius by about 0.2 in a turn."""
+
 
 @dataclass(frozen=True)
 class Lead:
@@ -31,9 +34,11 @@ def leads_of(guides: list[Guide]) -> list[Lead]:
     ]
 
 
-def probing_leads(leads: list[Lead], winner: Lead | None) -> list[Lead]:
-    """A fine and a coarse source of probes, the one that is more like the start's winner first."""
+def probing_leads(leads: list[Lead], winner: Lead | None) -> dict[Lead, float]:
+    """A fine and a coarse source of probes with their hopes, the one that is more like the start's winner first."""
     coarse = leads[-1]
     if winner is None or winner == coarse:
-        return [coarse, Lead(coarse.guides, SHIFTED)]
-    return [Lead(winner.guides, SHIFTED) if winner.style is FEATURES else winner, coarse]
+        return {coarse: FIRST_HOPE, Lead(coarse.guides, SHIFTED): SECOND_HOPE}
+    if winner.style.is_close:
+        return {winner: FIRST_HOPE, coarse: HOPE_BESIDE_A_PARENT}
+    return {Lead(winner.guides, SHIFTED): FIRST_HOPE, coarse: SECOND_HOPE}
