@@ -103,8 +103,12 @@ class GuidedStart:
             if (turned := (yield from self._turned(lead, radius))) is None:
                 continue
             direction = direction if lead.style.is_close else turned
-            if (yield from self._tried(lead, turned, radius)):
-                return (yield from self._shrink(lead, 0.6))
+            # Without a head, a guide says along which line the features move most, but not which way is the boundary.
+            is_signed = self._task.targeted or self._aims.known_margin(lead.guides[0], lead.style)
+            for signed in [turned] if is_signed else [turned, -turned]:
+                if (yield from self._tried(lead, signed, radius)):
+                    self._directions[lead] = signed
+                    return (yield from self._shrink(lead, 0.6))
 
     def _ladder(self) -> Iterator[tuple[Lead, float]]:
         task = self._task
