@@ -30,22 +30,23 @@ class Spent(BaseException):
 
 
 class Counter(nn.Module):
-    """The peers know no budget, so this stops them. It serves one image at a time."""
+    """The peers know no budget, so this stops them. With several images, a call has one row for each."""
 
-    def __init__(self, model: nn.Module, image: Tensor, label: int, budget: int, norm: str = "l2") -> None:
+    def __init__(self, model: nn.Module, images: Tensor, labels: Tensor, budget: int, norm: str = "l2") -> None:
         super().__init__()
-        self.model, self.image, self.label, self.left, self.closest = model, image, label, budget, math.inf
-        self.norm = norm
+        self.model, self.images, self.labels, self.left, self.norm = model, images, labels, budget, norm
+        self.closest = torch.full((len(images),), math.inf)
 
     @torch.no_grad()
-    def forward(self, images: Tensor) -> Tensor:
+    def forward(self, rows: Tensor) -> Tensor:
         if self.left <= 0:
             raise Spent
-        rows = images[: self.left].float().clamp(0, 1)
-        scores = self.model(rows)
-        self.left -= len(images)
-        distances = lengths(rows - self.image, self.norm)[scores.argmax(1) != self.label]
-        self.closest = min([self.closest, *distances.tolist()])
+        stacks = rows.unflatten(0, (-1, len(self.images)))
+        seen = stacks[: self.left].float().clamp(0, 1)
+        scores = self.model(seen.flatten(0, 1))
+        self.left -= len(stacks)
+        fooled = scores.argmax(1).view(len(seen), -1) != self.labels
+        self.closest = self.closest.minimum(lengths(seen - self.images, self.norm).where(fooled, math.inf).amin(0))
         if self.left < 0:
             raise Spent
         return scores
@@ -60,10 +61,19 @@ def foolbox(name: str, **options: Any) -> Runner:
     def run(counter: Counter, case: Case) -> None:
         model = library.PyTorchModel(counter.eval(), bounds=(0, 1), device="cpu")
         attack = getattr(library.attacks, name)(**options)
+        # It gives up a whole batch if noise finds no start for one image.
+        starts = pool_starts(case) if len(counter.images) > 1 else None
         with contextlib.suppress(ValueError):  # It raises where noise finds no start; that is a failure.
-            attack.run(model, counter.image[None], torch.tensor([counter.label]))
+            attack.run(model, counter.images, counter.labels, starting_points=starts)
 
     return run
+
+
+def pool_starts(case: Case) -> Tensor:
+    """For each image, the nearest of the pool's first twenty that the model puts in another class. They are free."""
+    pool = case.pool[0][:20]
+    distances = torch.cdist(case.images.flatten(1), pool.flatten(1))
+    return pool[distances.where(case.model(pool).argmax(1) != case.labels[:, None], math.inf).argmin(1)]
 
 
 def art(name: str, **options: Any) -> Runner:
@@ -73,11 +83,11 @@ def art(name: str, **options: Any) -> Runner:
     vars(np).setdefault("mat", np.asmatrix)  # Its GeoDA uses a name that NumPy 2 has dropped.
 
     def run(counter: Counter, case: Case) -> None:
-        shape, classes = tuple(counter.image.shape), case.model(case.images[:1]).shape[1]
+        shape, classes = tuple(counter.images.shape[1:]), case.model(case.images[:1]).shape[1]
         model = PyTorchClassifier(counter, nn.CrossEntropyLoss(), shape, classes, clip_values=(0, 1), device_type="cpu")
         goal = {} if name == "GeoDA" else {"targeted": False}
         norm = {"norm": np.inf} if counter.norm == "linf" else {}
-        getattr(evasion, name)(model, verbose=False, **goal, **norm, **options).generate(counter.image[None].numpy())
+        getattr(evasion, name)(model, verbose=False, **goal, **norm, **options).generate(counter.images.numpy())
 
     return run
 
@@ -87,8 +97,8 @@ def ours(name: str) -> Runner:
         seed, pool = int(torch.randint(2**31, ())), (case.images, case.labels)
         run_attack(
             counter,
-            counter.image[None],
-            [counter.label],
+            counter.images,
+            counter.labels,
             name,
             counter.left,
             "linf" if counter.norm == "linf" else None,
@@ -121,16 +131,18 @@ def geometric_mean(distances: Tensor) -> float:
     return float(distances.log().mean().exp())
 
 
-def measure(runner: Runner, case: Case, budget: int, norm: str = "l2") -> tuple[Tensor, float]:
+def measure(
+    runner: Runner, case: Case, budget: int, norm: str = "l2", *, together: bool = False
+) -> tuple[Tensor, float]:
     torch.manual_seed(0)
     np.random.seed(0)
-    distances, began = [], time.process_time()
-    for image, label in zip(case.images, case.labels.tolist(), strict=True):
-        counter = Counter(case.model, image, label, budget, norm)
+    distances, began, size = [], time.process_time(), len(case.images) if together else 1
+    for images, labels in zip(case.images.split(size), case.labels.split(size), strict=True):
+        counter = Counter(case.model, images, labels, budget, norm)
         with contextlib.suppress(Spent), torch.no_grad():
             runner(counter, case)
         distances.append(counter.closest)
-    return torch.tensor(distances), time.process_time() - began
+    return torch.cat(distances), time.process_time() - began
 
 
 def race(case: Case, attack: str, peers: dict[str, tuple[float, float]], most: int) -> None:
@@ -162,7 +174,9 @@ def main() -> None:
     for name, runner in contestants().items():
         if options.only and not any(word in name for word in options.only):
             continue
-        distances, seconds = measure(runner, case, options.queries, options.norm)
+        # Foolbox fills its batches with images, where ART fills them with one image's probes.
+        together = bool(options.race) and name.startswith("foolbox")
+        distances, seconds = measure(runner, case, options.queries, options.norm, together=together)
         middle, (low, high) = float(median(distances)), median_interval(distances)
         print(f"{name:26} median {middle:.4g} ({low:.4g} to {high:.4g}) in {seconds:.1f} s", flush=True)
         if options.epsilon:
