@@ -62,18 +62,17 @@ def foolbox(name: str, **options: Any) -> Runner:
         model = library.PyTorchModel(counter.eval(), bounds=(0, 1), device="cpu")
         attack = getattr(library.attacks, name)(**options)
         # It gives up a whole batch if noise finds no start for one image.
-        starts = pool_starts(case) if len(counter.images) > 1 else None
+        starts = free_starts(case) if len(counter.images) > 1 else None
         with contextlib.suppress(ValueError):  # It raises where noise finds no start; that is a failure.
             attack.run(model, counter.images, counter.labels, starting_points=starts)
 
     return run
 
 
-def pool_starts(case: Case) -> Tensor:
-    """For each image, the nearest of the pool's first twenty that the model puts in another class. They are free."""
-    pool = case.pool[0][:20]
-    distances = torch.cdist(case.images.flatten(1), pool.flatten(1))
-    return pool[distances.where(case.model(pool).argmax(1) != case.labels[:, None], math.inf).argmin(1)]
+def free_starts(case: Case) -> Tensor:
+    """For each image, noise that fools the model, as Foolbox would choose, or else a pool image."""
+    offered = torch.cat([torch.rand(10, *case.images.shape[1:]), case.pool[0][:10]])
+    return offered[(case.model(offered).argmax(1) != case.labels[:, None]).int().argmax(1)]
 
 
 def art(name: str, **options: Any) -> Runner:
