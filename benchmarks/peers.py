@@ -168,13 +168,13 @@ def main() -> None:
     parser.add_argument("--norm", default="l2", choices=["l2", "linf", "l0"], help="HopSkipJump also searches in L∞")
     parser.add_argument("--epsilon", type=float, help="also count the images that are not fooled within it")
     parser.add_argument("--race", nargs="+", default=[], help="attacks of ours to time to each peer's result")
+    parser.add_argument("--together", action="store_true", help="Foolbox takes all images at once: faster, but weaker")
     options = parser.parse_args()
     case, peers = load_case(options.case, options.images), {}
     for name, runner in contestants().items():
         if options.only and not any(word in name for word in options.only):
             continue
-        # Foolbox fills its batches with images, where ART fills them with one image's probes.
-        together = bool(options.race) and name.startswith("foolbox")
+        together = options.together and name.startswith("foolbox")
         distances, seconds = measure(runner, case, options.queries, options.norm, together=together)
         middle, (low, high) = float(median(distances)), median_interval(distances)
         print(f"{name:26} median {middle:.4g} ({low:.4g} to {high:.4g}) in {seconds:.1f} s", flush=True)

@@ -18,7 +18,11 @@ LARGE = [
     *("--model.source=torchvision.models.resnet18", "--model.input_shape=[3,224,224]"),
     *("--model.attack=lp-efficient", "--model.queries=160", "--model.attack_options={dense_options: {starts: 5}}"),
 ]
-GUIDED = [*LARGE[:2], "--model.attack=guided-drift", "--model.queries=40"]
+GUIDED = ["--model.source=timm/resnet18.a1_in1k", "--model.attack=guided-drift", "--model.reference=false"]
+CHEAPLY_GUIDED = [
+    *("--model.source=tests.toys.Mean", "--model.input_shape=[3,224,224]", *GUIDED[1:], "--model.queries=6"),
+    "--model.attack_options={guide: tests.toys.tiny_guide}",
+]
 
 
 def cost(count: int, shape: tuple[int, ...], arguments: list[str]) -> tuple[float, float]:
@@ -45,7 +49,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--guided", action="store_true", help="only the memory of guided-drift on large images")
     if parser.parse_args().guided:
-        print(f"32 images of 224×224 in one batch, guided: {cost(32, (224, 224, 3), GUIDED)[1]:.0f} MB")
+        peak = cost(32, (224, 224, 3), [*GUIDED, "--model.queries=24"])[1]
+        print(f"32 images of 224×224 in one batch, guided: {peak:.0f} MB", flush=True)
+        few, many = (cost(count, (224, 224, 3), [*CHEAPLY_GUIDED, "--data.batch_size=32"])[1] for count in (32, 320))
+        print(f"With a tiny model and guide: {few:.0f} MB, and {many / few:.2f} times that for 320 images")
         return
     few, many = (cost(count, (28, 28), SMALL) for count in (200, 2000))
     print(f"200 images: {few[0]:.0f} s, {few[1]:.0f} MB. 2,000: {many[0] / few[0]:.1f} times as long, ", end="")

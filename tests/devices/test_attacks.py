@@ -12,10 +12,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import robusteval
 from robusteval import run_attack, run_reference
-from robusteval.attacks import ATTACKS
+from robusteval.attacks import ATTACKS, GuidedDrift
 from robusteval.core.sending import MOST_UNDER_WAY, sent
 
-from ..toys import dark_and_light
+from ..toys import dark_and_light, tiny_guide
 from .chosen import DEVICE, IS_SIMULATED, only_simulated, second_device
 from .mps import has_mps_kernel
 
@@ -121,3 +121,16 @@ def test_more_images_launch_hardly_more_operators():
         return simulation.operators.total()
 
     assert launched(8) < 2.5 * launched(1)
+
+
+@pytest.mark.parametrize("side", [8, 40])
+def test_a_guide_enlarges_and_reduces_images_without_a_backward_pass_that_varies(side):
+    """On CUDA, the gradients of these operators are added up in any order, so a resumed run would ask other rows."""
+    (images, labels), guide = dark_and_light(2, (3, side, side)), tiny_guide()
+    guide.input_shape = (3, 16, 16)
+    with second_device() as simulation:
+        run_attack(brightness().to(DEVICE), images.to(DEVICE), labels, GuidedDrift(guide=guide), 50)
+    backward = [name for name in simulation.operators if "backward" in name]
+    assert "convolution_backward" in backward
+    assert [name for name in backward if "upsample" in name or "grid_sampler" in name] == []
+    assert_fit_for_mps(simulation)
