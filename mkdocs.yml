@@ -26,7 +26,7 @@ plugins:
 nav:
   - index.md
   - Start: [tutorial.md, verdict.md, figures.md, glossary.md]
-  - Bring your own: [models.md, images.md, serving.md, lightning.md]
+  - Bring your own: [models.md, images.md, serving.md, decisions.md, lightning.md]
   - Use the results: [gates.md, run-folder.md, compare.md, wandb.md, training.md]
   - Attacks: [attacks.md, auto.md, guided-drift.md, sparse-drift.md]
   - Measurements: [benchmarks.md, paper.md]
