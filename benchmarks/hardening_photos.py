@@ -21,7 +21,7 @@ MODEL = {key: value for key, value in read_config(CONFIGS / "flowers-tuned.yaml"
 def train(options):
     config, began = read_config(Path(__file__).parents[1] / "configs/fit/photos.yaml"), time.process_time()
     config["report"] = False
-    config["model"] |= MODEL
+    config["model"] |= MODEL | {"classes": str(PHOTOS / "train")}
     config["data"] |= {"source": str(PHOTOS / "train")}
     config["trainer"]["callbacks"][0]["init_args"]["attack_options"]["bf16"] = True
     config["trainer"]["callbacks"].append({"class_path": "__main__.ChannelsLast"})
