@@ -13,7 +13,7 @@ from robusteval.attacks.drift.guided_starts import GuidedStart
 from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.search import drift, finish
 from robusteval.attacks.drift.shape import Shape
-from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
+from robusteval.attacks.drift.turns import ENTRIES_PER_GUIDED_QUERY, GUIDED_PACE, Turns
 from robusteval.attacks.drift.walker import Believe, Walker
 from robusteval.attacks.guidance.aims import Aims
 from robusteval.attacks.guidance.guide import Guide
@@ -46,7 +46,10 @@ class GuidedDrift(Attack):
         DEFAULT_GUIDE, "A backbone or a list, as `load_model` takes them; 'auto' or 'popular' for parents."
     )
     keep: float | None = option(
-        None, "The share of entries to change. Default: at most 0.14, or 0.24 up to 64×64; more in L∞.", above=0, most=1
+        None,
+        "The share of entries to change. Default: at most 0.14, or 0.24 on small images; more in L∞.",
+        above=0,
+        most=1,
     )
     by_pixel: bool = option(False, "Keep or drop a pixel's channels together.")
     probes: int = option(8, "Guided probes per round.", least=2)
@@ -86,5 +89,7 @@ def is_guessed(guide: Any) -> bool:
 
 
 def _default_keep(task: Task) -> float:
+    # A guide knows which entries matter, but blind probes on a small image do not.
+    ends_blindly = not is_large(task.image.shape) and task.budget > task.size / ENTRIES_PER_GUIDED_QUERY
     # In L∞ a kept entry cannot grow to make up for a dropped one.
-    return (0.14 if is_large(task.image.shape) else 0.24) * (3 if task.norm == "linf" else 1)
+    return (0.24 if ends_blindly else 0.14) * (3 if task.norm == "linf" else 1)
