@@ -50,7 +50,10 @@ def fit_command(arguments: list[str]) -> int:
     if command.config.report:
         Output(command.out / "report", "comparison", command.inputs).check(*COMPARISON_PAGES)
     checkpoint = run_fit(command, *results)
-    if trainer.is_global_zero and (note := note_of(trainer.datamodule.train_dataloader().dataset)):
+    if trainer.datamodule is None:  # Spawned processes did the training, and only they loaded the images.
+        command.datamodule.trainer = trainer
+        command.datamodule.setup("fit")
+    if trainer.is_global_zero and (note := note_of(command.datamodule.train_dataloader().dataset)):
         print(note)
     if trainer.is_global_zero and (accuracy := trainer.callback_metrics.get("val_accuracy")) is not None:
         print(f"Validation accuracy: {float(accuracy):.1f} %")
