@@ -1,5 +1,7 @@
 """Guides and surrogates: how they are read and loaded, and what they are worth."""
 
+import json
+from pathlib import Path
 from statistics import geometric_mean
 
 import pytest
@@ -148,3 +150,12 @@ def test_the_default_guide():
         pytest.skip(f"The guide cannot be downloaded here: {error}")
     result = run_attack(Mean(), *dark_and_light(2, (1, 16, 16)), "guided-drift", 40, indices=[0, 1])
     assert result.found.all()
+
+
+def test_a_run_from_before_guides_were_taught_still_resumes():
+    saved_run("run", attack="guided-drift", data=dark_and_light(2), queries=20)
+    manifest = json.loads((path := Path("run/run.json")).read_text())
+    for key in ("is_parent", "pictures", "labelled_by"):
+        del manifest["settings"]["guides"][0][key]
+    path.write_text(json.dumps(manifest))
+    assert saved_run("run", attack="guided-drift", data=dark_and_light(2), queries=20).complete
