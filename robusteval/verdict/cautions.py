@@ -83,7 +83,9 @@ def _of_attacker(evidence: Evidence) -> Iterator[Note]:
     if settings.guides or any(record.search == "guided-drift" for record in evidence.records):
         if shape and is_large(shape) and {note.code for note in notes} <= {"attacker"}:
             text = "A guide helps most on models of its own kind. If the model was made from a public backbone, name "
-            yield Note("guide-kind", "info", f"{text}that as the guide, or try a few with {evidence.popular_parents}.")
+            untried = settings.attack_options.get("guide") != "popular"
+            text += "that as the guide" + f", or try a few with {evidence.popular_parents}" * untried
+            yield Note("guide-kind", "info", f"{text}.")
     elif shape and evidence.attacked and not evidence.is_white_box:
         yield from blind_note(shape, settings.norm)
 
