@@ -65,7 +65,8 @@ class Batched:
 
     def alone(self, task: Task, *arguments: Any) -> Any:
         """At once, for one image."""
-        return self.together(task.image.device, [arguments])[0]
+        result = self.function(*_of_one(task.image.device, arguments))
+        return tuple(map(_only_row, result)) if type(result) is tuple else _only_row(result)
 
     def together(self, device: torch.device, calls: Sequence[tuple[Any, ...]]) -> Sequence[Any]:
         result = self.function(*_gathered(device, calls))
@@ -143,6 +144,33 @@ def _gathered(device: torch.device, calls: Sequence[tuple[Any, ...]]) -> list[An
         for at, values in zip(numbers, columns.unbind(), strict=True):
             arguments[at] = values
     return arguments
+
+
+def _of_one(device: torch.device, arguments: tuple[Any, ...]) -> list[Any]:
+    """`_gathered` for one call, with less to do: an image that is alone makes several in every round."""
+    numbers = [[[argument]] for argument in arguments if isinstance(argument, float)]
+    columns = iter(sent(np.array(numbers, np.float32), device).unbind() if numbers else ())
+    gathered = list(arguments)
+    for at, argument in enumerate(arguments):
+        if (kind := type(argument)) in _SHARED:
+            continue
+        if kind is State:
+            gathered[at] = argument.whole if argument.whole[0].shape[0] == 1 else _joined([argument])
+        elif kind is Own:
+            gathered[at] = [argument.value]
+        elif isinstance(argument, float):
+            gathered[at] = next(columns)
+        elif isinstance(argument, Tensor):
+            gathered[at] = argument[None]
+        elif isinstance(argument, np.ndarray):
+            gathered[at] = sent(argument[None], device)
+    return gathered
+
+
+def _only_row(result: Any) -> Any:
+    if isinstance(result, tuple):
+        return _rows(result, 1)[0]
+    return None if result is None else result[0]
 
 
 def _stacked(rows: Sequence[Tensor]) -> Tensor:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-
 import torch
 
 TIMED_PASSES = 4
@@ -25,7 +23,8 @@ class ChunkSize:
         self.rows = self._untried.pop(0) if timed else rows
         self.is_timing = timed
         self._rates: list[float] = []
-        self._passes = self._last_rest = 0
+        self._passes = 0
+        self._asked_alone: set[int] = set()
         self._best = (0.0, self.rows)
 
     def passes(self, count: int, *, alone: bool = False) -> list[slice]:
@@ -33,11 +32,16 @@ class ChunkSize:
 
         An image that is `alone` keeps a size that it asks for again, such as that of drift's rounds.
         """
-        full, rest = divmod(count, self.rows)
-        again, self._last_rest = alone and rest == self._last_rest, rest
-        powers = [1 << bit for bit in reversed(range(rest.bit_length())) if rest >> bit & 1]
-        ends = itertools.accumulate([self.rows] * full + ([rest] if again and rest else powers), initial=0)
-        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+        rest = count % self.rows
+        parts = [slice(first, first + self.rows) for first in range(0, count - rest, self.rows)]
+        is_kept = alone and rest in self._asked_alone
+        if alone:
+            self._asked_alone.add(rest)
+        while rest:
+            size = rest if is_kept else 1 << rest.bit_length() - 1
+            parts.append(slice(count - rest, count - rest + size))
+            rest -= size
+        return parts
 
     def record(self, rows: int, seconds: float) -> None:
         if not self.is_timing:

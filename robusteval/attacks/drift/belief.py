@@ -158,11 +158,12 @@ def _mixed(of_set: _Set, numbers: list[int], size: int, orthogonal: bool) -> Ten
     mixing = _within_block(size // blocks, weights.device)
 
     def products(upright: Tensor, across: Tensor) -> Tensor:
-        groups = torch.bmm(upright.flatten(0, 1).mT, across.flatten(0, 1)).view(len(upright), size // blocks, -1)
-        return torch.bmm(mixing.expand(len(groups), -1, -1), groups) if orthogonal else F.pad(groups, (0, 0, 1, 0))
+        groups = torch.bmm(upright.flatten(0, 1).mT, across.flatten(0, 1)).view(upright.shape[0], size // blocks, -1)
+        return torch.bmm(mixing.expand(groups.shape[0], -1, -1), groups) if orthogonal else F.pad(groups, (0, 0, 1, 0))
 
     probes = by_image(products, of_set.upright, of_set.across * weights[..., None])
-    return probes.view(len(probes), size + blocks, -1)[:, blocks - 1 :]  # Each block began with a row of zeros.
+    # Each block began with a row of zeros.
+    return probes if blocks == 1 else probes.view(probes.shape[0], size + blocks, -1)[:, blocks - 1 :]
 
 
 @functools.cache
@@ -177,7 +178,7 @@ def _within_block(size: int, device: torch.device) -> Tensor:
 
 @batched
 def _turned(mean: Tensor, asked: Tensor, weights: Tensor, of_set: _Set, length: Tensor) -> Tensor:
-    return mean.addcmul(by_image(torch.bmm, weights[:, None], asked)[:, 0], of_set.spread / length)
+    return mean.addcmul(by_image(torch.bmm, weights.unsqueeze(1), asked).squeeze(1), of_set.spread / length)
 
 
 @batched

@@ -194,7 +194,7 @@ def _around_centre(
     probes.addcmul_(by_image(torch.bmm, direction, probes.mT).mT, direction, value=-1)
     candidates = torch.addcmul(centre, probes, (reach / typical)[..., None], out=probes).clamp_(0, 1)
     gauge = gauge or _Gauge(distance, typical, _typical_length(candidates - centre) / reach)
-    return candidates.unflatten(2, image_shape), candidates[:, 1:], gauge.unclipped * reach, gauge
+    return candidates.view(*candidates.shape[:2], *image_shape), candidates[:, 1:], gauge.unclipped * reach, gauge
 
 
 def _typical_length(probes: Tensor) -> Tensor:
