@@ -92,14 +92,16 @@ def _with_channels(images: Tensor, channels: int) -> Tensor:
 class _SoftRelu(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, inputs: Tensor) -> Tensor:
-        centred = inputs - inputs.mean((2, 3), keepdim=True)
-        deviation = centred.square_().mean((2, 3), keepdim=True).sqrt_().mean(1, keepdim=True).clamp_min_(1e-12)
-        ctx.save_for_backward(torch.mul(inputs, SOFTNESS / deviation, out=centred).sigmoid_())
+        # A network has dozens of these, so they are written in as few operators as possible.
+        spreads = torch.linalg.vector_norm(inputs - inputs.mean((2, 3), keepdim=True), dim=(2, 3), keepdim=True)
+        ctx.save_for_backward(inputs / spreads.mean(1, keepdim=True).clamp_min_(1e-12))
         return inputs.relu()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return gradient * ctx.saved_tensors[0]
+        (scaled,) = ctx.saved_tensors
+        sharpness = SOFTNESS * math.sqrt(scaled.shape[2:].numel())  # A spread is the deviation times that root.
+        return torch.ops.aten.softplus_backward(gradient, scaled, sharpness, 20)
 
 
 class _Watcher(TorchFunctionMode):
