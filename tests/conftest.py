@@ -21,6 +21,14 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def no_plots(request, monkeypatch):
+    """Drawing them takes longer than most tests' runs do."""
+    if not request.node.get_closest_marker("plots"):
+        for module in ("run_report", "comparison_report"):
+            monkeypatch.setattr(f"robusteval.report.{module}.standard_plots", lambda runs: [])
+
+
+@pytest.fixture(autouse=True)
 def tiny_default_guide(request, monkeypatch):
     """Only a test marked `real_guide` downloads a network."""
     from robusteval.models import guides

@@ -144,6 +144,7 @@ def toy_arguments(count=6, queries=60):
     return [
         "--model.source=tests.toys.Mean",
         f"--model.queries={queries}",
+        "--model.reference=false",  # It takes longer than these attacks do.
         "--data.source=toy.npz",
         "--data.batch_size=2",
     ]

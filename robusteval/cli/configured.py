@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from robusteval.attacks.registry import DEFAULT_ATTACK
 from robusteval.models.loading import load_model
@@ -32,7 +32,7 @@ class ConfiguredModule(RobustnessModule):
         targets: int | list[int] | str | None = None,
         quantize: str = "auto",
         seed: int = 0,
-        reference: bool | str = False,
+        reference: bool | Literal["short", "short-all"] = False,
         query_batch_size: int | str | None = None,
         accelerate: str = "on",
         learning_rate: float = 1e-3,

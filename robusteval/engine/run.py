@@ -88,7 +88,7 @@ def attack_batch(
     )
     networks = tuple(method.networks(tuple(originals.shape[1:])).values())
     with oracle.ready(), eval_mode(networks):
-        method = _with_guides(method, placed)
+        method = _with_guides(method, placed) if len(batch) else method
         outcomes = placed.classify(rows, journal)
         if progress:
             progress(0, len(outcomes) * settings.queries)

@@ -73,8 +73,9 @@ def _shown_settings(run: Run) -> dict[str, Any]:
             f"{key} = {value}" for key, value in (manifest.conventions or {}).items() if value is not None
         )
         or "not stored",
-        "rows that count as no queries": f"{findings.check_rows} for the opening check, {findings.recheck_rows} to "
-        f"know the model again, {sum(record.reference_rows for record in run.records):,} for the short reference",
+        "opening check": f"{findings.check_rows} rows, which count as no queries",
+        "other rows that count as none": f"{findings.recheck_rows} to know the model again, and "
+        f"{sum(record.reference_rows for record in run.records):,} for the short reference",
         **{key: "none" if value is None else value for key, value in settings.items()},
         "attack options": ", ".join(f"{key} = {value}" for key, value in options.items() if value is not None)
         or "none",

@@ -27,6 +27,8 @@ def was_written_by(kind: str, folder: Path, name: str) -> bool:
         return False
     if name == "report.html":
         return _is_our_page(folder / name)
+    if name == "summary.md":
+        return _begins_with(folder / name, b"### robusteval: ")
     if name == "survival.json":
         return _begins_with(folder / name, b'"example"') or (folder / name).read_bytes().strip() == b"{}"
     if name.startswith("figures/"):

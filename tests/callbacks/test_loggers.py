@@ -15,7 +15,7 @@ from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from robusteval.callbacks import RobustnessMonitor
 from wandb.proto.wandb_internal_pb2 import Record
 
-from robusteval import RobustevalWarning, RobustnessModule
+from robusteval import RobustevalWarning, RobustnessModule, load_run
 from robusteval.cli import main, tracking
 
 from ..toys import (
@@ -84,19 +84,22 @@ def read_back(folder):
     return runs
 
 
+@pytest.mark.plots
 def test_a_run_fills_its_workspace_with_figures_that_survive_a_recount():
-    arguments = ["test", *toy_arguments(), "--model.epsilon=0.7", "--wandb", "--out=run"]
+    arguments = ["test", *toy_arguments(), "--model.epsilon=0.7", "--model.reference=short", "--wandb", "--out=run"]
     assert main(arguments) == 0
     (run,) = read_back("run")
     rows = read_rows("run/records.csv")
-    l2, pp, queries = (np.array([float(row[key]) for row in rows]) for key in ("l2", "pp", "queries"))
+    keys = ("l2", "closest_distance", "pp", "queries")
+    l2, closest, pp, queries = (np.array([float(row[key]) for row in rows]) for key in keys)
     recount = {
         "median_l2": np.median(l2),
-        "success_rate": 100 * np.mean(l2 <= 0.7),
+        "success_rate": 100 * np.mean(closest <= 0.7),
         "pp": pp.mean(),
         "mean_queries": queries.mean(),
     }
     assert {key: run["summary"][key] for key in recount} == pytest.approx(recount)
+    assert (run["summary"]["trust"], run["summary"]["why"]) == ("tight", load_run("run").verdict.why)
     assert (run["config"]["attack"], run["config"]["budget"]) == ("sparse-drift", 60)
     assert run["axes"]["curve/median_l2"] == run["axes"]["curve/success_rate"] == "queries"
     curve = {row["queries"]: row["curve/median_l2"] for row in run["history"] if "curve/median_l2" in row}
@@ -144,6 +147,7 @@ def test_two_tests_and_the_users_own_config_are_kept_apart():
         assert steps == sorted(set(steps)) != []
 
 
+@pytest.mark.plots
 def test_a_training_shows_its_figures_by_epoch_and_its_examples_before_and_after():
     loader = loader_of(*dark_and_light(4))
     trainer = quiet_trainer(logger=WandbLogger(save_dir="."), max_epochs=2, callbacks=[RobustnessMonitor(queries=20)])

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,6 @@ def test_the_demo_resumes_verifies_and_ends_with_its_report(capsys):
     assert main(["verify", "demo"]) == main(["report", "demo"]) == main(["report", "demo/comparison"]) == 0
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_the_same_command_resumes_and_the_saved_config_repeats_it():
     arguments = ["test", *toy_arguments(), "--model.quantize=off"]
     assert main(arguments) == main(arguments) == 0
@@ -36,7 +36,6 @@ def test_the_same_command_resumes_and_the_saved_config_repeats_it():
     assert read_summary("again") == read_summary(folder)
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_a_config_in_another_encoding_and_letter_case():
     toy_arguments()
     text = "Model:\r\n  Source: tests.toys.Mean\r\n  QUERIES: 30\r\n  quantize: off\r\n"
@@ -46,14 +45,12 @@ def test_a_config_in_another_encoding_and_letter_case():
     assert (load_run("run").settings.queries, load_run("run").settings.quantize) == (20, "off")
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_thresholds_set_the_exit_status():
     arguments = ["test", *toy_arguments(2), "--out=run"]
     assert main([*arguments, "--min_median_l2=0.1", "--max_success_rate=100"]) == 0
     assert main([*arguments, "--min_median_l2=9"]) == main([*arguments, "--max_success_rate=50"]) == 3
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_an_unlabelled_folder_says_so():
     Path("loose").mkdir()
     for level in (90, 160):
@@ -78,7 +75,8 @@ def test_an_unlabelled_folder_says_so():
         ("--config=absent.yaml", "Cannot read absent.yaml"),
         ("--trainer.precision=bf16-true", "32-true"),
         ("--trainer.accelerator=abacus", "abacus"),
-        ("--out=toy.npz", "Cannot write"),
+        ("--out=toy.npz", "which this command reads"),
+        (f"--out={os.devnull}/run", "Cannot write"),
     ],
 )
 def test_bad_input_is_one_message(capsys, extra, message):
@@ -88,7 +86,6 @@ def test_bad_input_is_one_message(capsys, extra, message):
     assert len(errors.splitlines()) < 12
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_fit_resumes_and_its_checkpoint_brings_only_weights(capsys):
     shared = [*toy_arguments(40), "--model.source=tests.toys.stateful", "--data.batch_size=8"]
     fit = ["fit", *shared, "--model.queries=10", "--model.learning_rate=0.05", "--out=fit"]

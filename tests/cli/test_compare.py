@@ -68,6 +68,7 @@ def test_a_fixed_epsilon_attack_runs_once_for_each_epsilon():
     assert {row["median"] for row in read_rows("grid/table.csv") if row["attack"] == "bayes"} == {""}
 
 
+@pytest.mark.plots
 def test_a_parameter_study_has_its_plots():
     options = {"dense_share": [0.5, 0.75], "entries_per_trial": [2]}
     assert compare({"attacks": ["lp-efficient"], "queries": [50], "options": options}, count=2) == 0
@@ -132,7 +133,7 @@ def test_every_shipped_config_is_valid(path):
     if path.name == "wandb-sweep.yaml":
         assert Path(ROOT, config["command"][2].removeprefix("--config=")).is_file()
         return
-    if "attacks" in config:
+    if "attacks" in config or "cases" in config:
         grids = [plan_grid(case, path, {}) for case in _cases(config, path, None).values()]
         configs = [grid.runs[-1].config for grid in grids] + [fit for grid in grids for fit in grid.trainings.values()]
     else:

@@ -53,7 +53,6 @@ def test_a_report_without_held_out_images_is_refused_before_training(capsys):
     assert not Path("fit/last.ckpt").exists()
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_a_fits_config_still_serves_a_test():
     assert main(["fit", *toy_arguments(), *TOY, "--trainer.max_epochs=1", "--out=fit"]) == 0
     assert main(["test", "--config=fit/config.yaml", "--model.weights=fit/weights.pt", "--out=run"]) == 0

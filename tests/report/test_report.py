@@ -30,6 +30,7 @@ def numbers(text):
     return [float(number) for number in re.findall(r"\d+\.?\d*", text)]
 
 
+@pytest.mark.plots
 def test_every_figure_equals_a_recount_from_the_csv():
     images, labels = dark_and_light(21)
     labels[20] = 1
@@ -99,6 +100,7 @@ def test_masked_gradients_are_called_out():
         ({"attack": "sparse-evo", "epsilon": 4}, "Median L0"),
     ],
 )
+@pytest.mark.plots
 def test_unusual_runs(settings, text):
     saved_run("run", report=True, **settings)
     page = Path("run/report.html").read_text()
@@ -113,6 +115,7 @@ def test_an_unfinished_run():
     assert "unfinished: 4 of 8" in write_report("run").read_text()
 
 
+@pytest.mark.plots
 def test_ten_thousand_photographs_stay_under_five_megabytes(monkeypatch):
     run = saved_run("run", data=dark_and_light(2, (3, 224, 224)), queries=30)
     random = np.random.default_rng(0)
@@ -132,6 +135,7 @@ def test_ten_thousand_photographs_stay_under_five_megabytes(monkeypatch):
     assert write_report(dataclasses.replace(load_run("run"), records=records)).stat().st_size < 5e6
 
 
+@pytest.mark.plots
 def test_in_a_browser():
     browser_path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if browser_path is None:

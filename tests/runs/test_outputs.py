@@ -113,7 +113,6 @@ def test_a_released_fit_replaces_its_weights_only_if_they_are_the_checkpoints():
     assert not Output("fit", "fit").may_replace("weights.pt")
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_a_run_among_its_images_does_not_become_one_of_them(capsys):
     os.mkdir("loose")
     for level in (90, 160):

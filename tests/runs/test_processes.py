@@ -79,7 +79,6 @@ def assert_like_an_unbroken_run(arguments):
     assert main(["verify", "run"]) == 0
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_interruptions_lose_nothing():
     arguments, delays = toy_arguments(40, 1500), random.Random(0)
     for sent, status in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
@@ -98,9 +97,8 @@ def test_interruptions_lose_nothing():
     assert_like_an_unbroken_run(arguments)
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_two_nodes_under_torchrun():
-    arguments = toy_arguments(5)
+    arguments = [*toy_arguments(5), "--model.reference=short"]
     saved_run("disk-1/other-model", Bands(), queries=5)
     saved_run("disk-1/other-budget", queries=5)
     assert main(["test", *arguments, "--out=unbroken"]) == 0
@@ -153,7 +151,6 @@ def test_forked_processes_hand_their_results_back(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank in /proc")
-@pytest.mark.usefixtures("no_plots")
 def test_a_killed_rank_and_a_resume_with_one_process():
     arguments = toy_arguments(40, 1500)
     with started([*COMMAND, *arguments, "--out=run", *TWO_RANKS]) as process:

@@ -97,7 +97,6 @@ def from_file(images):
     return Hidden(float(Path("boundary").read_text()))(images)
 
 
-@pytest.mark.usefixtures("no_plots")
 def test_no_command_takes_another_models_work(capsys):
     test = ["test", *toy_arguments(4), f"--model.source={__name__}.from_file", "--min_median_l2=0.1"]
     Path("boundary").write_text("0.5")

@@ -8,15 +8,19 @@ from robusteval.callbacks import AdversarialTraining, RobustnessMonitor
 from robusteval import RobustnessModule
 from robusteval.harness.plan import gather
 from robusteval.metrics import MedianL2, UnattackedPixels
+from robusteval.runs.findings import read_findings
 from tests.toys import Mean, Spy, dark_and_light, loader_of, quiet_trainer, read_summary, saved_run, stateful
 
 DDP = {"devices": 2, "strategy": "ddp"}
 
 
 def resumed_rows():
-    spy = Spy(Mean())
+    """By rank, without the rows with which the first asks whether the model is still the same."""
+    spy, before = Spy(Mean()), read_findings(Path("run")).recheck_rows
     saved_run("run", spy, dark_and_light(5), 1, trainer=DDP)
-    return gather(spy.count)
+    first, second = gather(spy.count)
+    rows = [first - (read_findings(Path("run")).recheck_rows - before), second]
+    return gather(rows)[0]
 
 
 def main():

@@ -16,9 +16,3 @@ def only_loopback(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", guarded)
     for name in [name for name in os.environ if name.startswith("ROBUSTEVAL_")]:
         monkeypatch.delenv(name)
-
-
-@pytest.fixture
-def no_plots(monkeypatch):
-    """Drawing them takes longer than these runs do."""
-    monkeypatch.setattr("robusteval.report.run_report.standard_plots", lambda *arguments, **options: {})

@@ -12,7 +12,6 @@ from robusteval.cli import main
 
 from ..toys import ROOT, Mean, dark_and_light, saved_run
 
-pytestmark = pytest.mark.usefixtures("no_plots")
 SEEN = []
 OPENING_ROWS = 64
 

@@ -13,8 +13,6 @@ from robusteval.runs.survival import read_survival
 from ..toys import Mean, Spy
 from .toy import command, local, toy_images
 
-pytestmark = pytest.mark.usefixtures("no_plots")
-
 
 def through_pillow(image, quality):
     file = io.BytesIO()

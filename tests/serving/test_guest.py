@@ -23,7 +23,6 @@ from .servers import FAULTS, Service
 from .toy import attacked, command, local, same_result, served, toy_images
 
 SECRET = "s3cret/t0ken"
-pytestmark = pytest.mark.usefixtures("no_plots")
 
 
 def test_failing_requests_change_nothing_and_are_counted_apart():

@@ -27,7 +27,7 @@ class Nearer(Mean):
 
 
 def run_test(*flags, count=6):
-    return main(["test", *toy_arguments(count), "--data.batch_size=16", "--out=run", *flags])
+    return main(["test", *toy_arguments(count), "--model.reference=short", "--data.batch_size=16", "--out=run", *flags])
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,0 @@
-from ..serving.conftest import no_plots  # noqa: F401
