@@ -132,6 +132,8 @@ def _fill(experiment: Any, prefix: str, evaluation: Evaluation, examples: Any, s
 
     settings, records = evaluation.settings, list(evaluation.records.values())
     _log_curves(experiment, prefix, evaluation)
+    if verdict := saved.verdict if saved else evaluation.verdict:
+        _log_verdict(experiment, prefix, verdict)
     measures = ("first_success",) if settings.fixed_epsilon else (settings.norm, "pp", "queries")
     finite = {name: (values := column(records, name))[values.isfinite()] for name in measures}
     rows = [[_cell(getattr(record, name)) for name in COLUMNS] for record in records]
@@ -144,8 +146,6 @@ def _fill(experiment: Any, prefix: str, evaluation: Evaluation, examples: Any, s
         | {f"{prefix}records": wandb.Table(list(COLUMNS), rows), f"{prefix}examples": examples}
     )
     experiment.summary.update({prefix + key: value for key, value in evaluation.summary.items()})
-    if verdict := saved.verdict if saved else evaluation.verdict:
-        _log_verdict(experiment, prefix, verdict)
     if saved:
         artifact = wandb.Artifact(f"{prefix.replace('/', '-')}run-{experiment.id}", "robusteval-run")
         for name in ARTIFACT_PARTS:

@@ -59,7 +59,6 @@ def recount(model, images=IMAGES, labels=LABELS, **options):
         (DataLoader(Stream(*SORTED), 16), {}, 15),
     ],
 )
-@pytest.mark.plots
 def test_a_constant_model_is_not_robust_on_a_sorted_set(loader, options, slack):
     class Three(Constant):
         def forward(self, images):
@@ -88,7 +87,6 @@ def test_the_sample_follows_the_seed_and_not_the_batches():
     assert min(sample_of(loader_of(images, labels, sampler=SubsetRandomSampler(range(30, 40))))) >= images[30]
 
 
-@pytest.mark.plots
 def test_the_sample_keeps_a_later_callbacks_edit():
     class Invert(Callback):
         def on_validation_batch_start(self, trainer, pl_module, batch, *_):
@@ -112,7 +110,6 @@ def test_the_averaged_weights_that_are_saved_are_measured(order):
     assert best.best_model_score.item() != recount(module)
 
 
-@pytest.mark.plots
 def test_figures_repeat_only_between_the_epochs_of_one_fit():
     monitor, right, wrong = (
         RobustnessMonitor(queries=20, epsilon=1e-3, every_n_epochs=3),
@@ -149,7 +146,6 @@ def test_forward_is_the_remedy():
     assert validated([monitor], module, loader_of(IMAGES, 1 - LABELS))["val_median_l2"] > 0.3
 
 
-@pytest.mark.plots
 def test_several_monitors_and_loaders():
     monitors = [RobustnessMonitor(queries=30, name="right"), RobustnessMonitor(queries=30, loader=1, name="wrong")]
     figures = validated(monitors, Mean(), [loader_of(IMAGES, LABELS), loader_of(IMAGES, 1 - LABELS)])

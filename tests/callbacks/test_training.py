@@ -64,7 +64,6 @@ def test_the_step_sees_examples_within_epsilon(attack):
     assert "training_step" not in vars(module)
 
 
-@pytest.mark.plots
 def test_logged_figures():
     module, trainer = fitted(AdversarialTraining(queries=150, epsilon=1.0, share=1))
     figures, examples = trainer.callback_metrics, module.seen[0][0]

@@ -277,7 +277,6 @@ def test_other_trainers(attack, options):
     assert 0.3 < trainer.callback_metrics["val_median_l2"] < 2
 
 
-@pytest.mark.plots
 def test_figures_of_a_long_epoch_stand_for_all_of_it(monkeypatch):
     monkeypatch.setattr("robusteval.callbacks.tally.MOST_COMPARED", 8)
     near, far = torch.full((8, 1, 4, 4), 0.49), torch.full((32, 1, 4, 4), 0.1)
@@ -287,7 +286,6 @@ def test_figures_of_a_long_epoch_stand_for_all_of_it(monkeypatch):
 
 
 @pytest.mark.parametrize("again", [{}, {"mean": 0.5, "std": 0.25}])
-@pytest.mark.plots
 def test_the_callbacks_go_by_a_modules_declared_statistics(again):
     def figures(net, images, declared, **own):
         loader, module = loader_of(images, LABELS, 8), RobustnessModule(net, learning_rate=0, **declared)

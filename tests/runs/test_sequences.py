@@ -222,7 +222,7 @@ class World:
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(1, 1 + int(os.environ.get("SEQUENCES", "2"))))
-def test_no_sequence_flatters_a_model_loses_a_file_or_pays_twice(seed, monkeypatch, no_plots):
+def test_no_sequence_flatters_a_model_loses_a_file_or_pays_twice(seed, monkeypatch):
     ask, fsync = Question.__call__, os.fsync
 
     def asking(question):

@@ -127,7 +127,7 @@ def test_keys_tell_rows_apart_whatever_the_batch():
 
 
 @pytest.mark.parametrize("protocol", ["oip", "png"])
-def test_an_outage_loses_no_answer(protocol, no_plots, capsys):
+def test_an_outage_loses_no_answer(protocol, capsys):
     def asked(out, limit=None):
         answers = []
 
@@ -148,7 +148,7 @@ def test_an_outage_loses_no_answer(protocol, no_plots, capsys):
     assert before + after - apart("run") == whole - apart("whole")
 
 
-def test_a_service_that_has_changed_gets_no_old_verdict(no_plots, capsys):
+def test_a_service_that_has_changed_gets_no_old_verdict(capsys):
     with Service("oip") as service:
         arguments = command(service.url, "run", 2, 20)
         assert main(arguments) == 0

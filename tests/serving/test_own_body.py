@@ -45,7 +45,7 @@ def test_fastapi_gives_the_local_result(root, path, arguments, beside):
     assert received == [beside] * int((result.queries + result.free_queries).sum())
 
 
-def test_a_body_on_the_command_line_keeps_its_text_and_not_the_token(root, monkeypatch, no_plots, capsys):
+def test_a_body_on_the_command_line_keeps_its_text_and_not_the_token(root, monkeypatch, capsys):
     monkeypatch.setenv("ROBUSTEVAL_TOKEN", SECRET)
     body = {"image": "$base64", "extras": EXTRAS | {"api_key": "$token"}}
     flags = ["--model.arguments.body", json.dumps(body, ensure_ascii=False), "--model.arguments.label=result.id"]

@@ -32,7 +32,7 @@ def mlserver(tmp_path):
         yield f"http://127.0.0.1:{http}/v2/models/toy"
 
 
-def test_a_real_mlserver_gives_the_local_records(mlserver, no_plots, capsys):
+def test_a_real_mlserver_gives_the_local_records(mlserver, capsys):
     assert main(command(mlserver, "served", queries=120)) == 0
     assert main(command("tests.serving.toy.local", "local", queries=120)) == 0
     assert load_run("served").summary["found"] == 4
@@ -187,7 +187,7 @@ def test_nothing_else_is_read_as_a_label(content, options, cause):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_scores_that_are_always_sorted_are_refused_before_any_query(sign, no_plots, capsys):
+def test_scores_that_are_always_sorted_are_refused_before_any_query(sign, capsys):
     with Service("mlflow", lambda images: sign * np.sort(sign * scores(images))) as service:
         assert main(command(service.url, "run", 32)) == 2
         assert "always sorted" in capsys.readouterr().err and service.rows <= 32
