@@ -29,5 +29,5 @@ nav:
   - Bring your own: [models.md, images.md, serving.md, decisions.md, lightning.md]
   - Use the results: [gates.md, run-folder.md, compare.md, wandb.md, training.md]
   - Attacks: [attacks.md, auto.md, guided-drift.md, sparse-drift.md]
-  - Measurements: [benchmarks.md, paper.md]
+  - Measurements: [benchmarks.md, speed.md, paper.md]
   - Look up: [reference.md, architecture.md]
