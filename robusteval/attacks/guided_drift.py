@@ -13,7 +13,7 @@ from robusteval.attacks.drift.guided_starts import GuidedStart
 from robusteval.attacks.drift.pace import Pace
 from robusteval.attacks.drift.search import drift, finish
 from robusteval.attacks.drift.shape import Shape
-from robusteval.attacks.drift.turns import ENTRIES_PER_GUIDED_QUERY, GUIDED_PACE, Turns
+from robusteval.attacks.drift.turns import GUIDED_PACE, Turns
 from robusteval.attacks.drift.walker import Believe, Walker
 from robusteval.attacks.guidance.aims import Aims
 from robusteval.attacks.guidance.guide import Guide
@@ -89,7 +89,5 @@ def is_guessed(guide: Any) -> bool:
 
 
 def _default_keep(task: Task) -> float:
-    # A guide knows which entries matter, but blind probes on a small image do not.
-    ends_blindly = not is_large(task.image.shape) and task.budget > task.size / ENTRIES_PER_GUIDED_QUERY
     # In L∞ a kept entry cannot grow to make up for a dropped one.
-    return (0.24 if ends_blindly else 0.14) * (3 if task.norm == "linf" else 1)
+    return (0.14 if is_large(task.image.shape) else 0.24) * (3 if task.norm == "linf" else 1)
