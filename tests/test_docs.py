@@ -118,7 +118,8 @@ def test_the_wheel_holds_everything_and_no_top_level_callbacks():
 def test_the_engine_needs_no_lightning_and_a_checkout_finds_its_callbacks():
     code = (
         "import sys, importlib.util, robusteval; robusteval.run_attack; "
-        "print('pytorch_lightning' in sys.modules, importlib.util.find_spec('robusteval.callbacks').origin)"
+        "print('pytorch_lightning' in sys.modules or 'torchmetrics' in sys.modules, "
+        "importlib.util.find_spec('robusteval.callbacks').origin)"
     )
     printed = subprocess.run(
         [sys.executable, "-c", code], env=CHILD_ENVIRONMENT, capture_output=True, text=True, check=True

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from robusteval.attacks.guidance.aims import ASKING_SHARE, MOST_ASKED
 from robusteval.attacks.guidance.styles import STYLES
 from robusteval.notes import Note
-from robusteval.verdict.records import Record
+
+if TYPE_CHECKING:  # `run_attack` imports this file, and should not wait for torchmetrics.
+    from robusteval.verdict.records import Record
 
 _CLOSE_STYLES = tuple(f"({style.name})" for style in STYLES if style.is_close)
 LEAST_CLOSE_WINS, MOST_CLOSE_SHARE = 2, 0.7
