@@ -57,6 +57,10 @@ class Cell:
         return torch.tensor(list(self.by_image.values()), dtype=torch.float64)
 
     @property
+    def closest_by_image(self) -> dict[int, float]:
+        return dict(zip(self.by_image, self._closest.tolist(), strict=True))
+
+    @property
     def _closest(self) -> Tensor:
         if self.run is None or self.from_curve:
             return self.distances
@@ -175,7 +179,8 @@ class Comparison:
             for queries, epsilon in self.columns:
                 rivals = [cell for cell in self._group(model, queries, epsilon) if not cell.white_box]
                 if len(rivals) > 1:
-                    best = {at: min(cell.by_image.get(at, math.inf) for cell in rivals) for at in rivals[0].by_image}
+                    closest = [cell.closest_by_image for cell in rivals]
+                    best = {at: min(one.get(at, math.inf) for one in closest) for at in closest[0]}
                     self.cells.append(Cell(model, BEST, queries, epsilon, None, best))
 
     def _group(self, model: str, queries: int, epsilon: float | None) -> list[Cell]:

@@ -39,7 +39,11 @@ def test_a_grid_with_its_tables(capsys):
         name: np.array([r.l2 for r in load_run(f"grid/{name}").records])
         for name in ("boundary-200", "a_b-c-200", "white-box")
     }
-    assert float(cells["best per image", "200"]["median"]) == np.median(np.minimum(l2["boundary-200"], l2["a_b-c-200"]))
+    closest = [
+        [float(row["closest_distance"]) for row in read_rows(next(Path().rglob(f"{name}/records.csv")))]
+        for name in ("boundary-200", "a_b-c-200")
+    ]
+    assert float(cells["best per image", "200"]["median"]) == np.median(np.minimum(*closest))
     assert float(cells["'=a_b|c", "200"]["ratio_to_white_box"]) == np.median(l2["a_b-c-200"]) / np.median(
         l2["white-box"]
     )
