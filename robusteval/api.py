@@ -138,7 +138,6 @@ def evaluate(
         check_count(count, "count")
     if unknown := set(settings) - set(known := inspect.signature(RobustnessModule).parameters):
         raise InputError(f"`evaluate` has no argument '{min(unknown)}'. {choices(min(unknown), known)}")
-    is_source = isinstance(model, (str, os.PathLike))
     network: Any = load_model(os.fspath(model)) if isinstance(model, (str, os.PathLike)) else model
     module = RobustnessModule(
         network, attack, queries, epsilon, norm, targets, quantize, seed, pool=pool, reference=reference, **settings
@@ -149,4 +148,4 @@ def evaluate(
             module.model, images, labels, count, batch_size, seed, indices=indices, names=names
         )
     module.notes += notes
-    return tested(module, loader, count, out, progress=progress, may_move=is_source)
+    return tested(module, loader, count, out, progress=progress, may_move=network is not model)

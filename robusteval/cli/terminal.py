@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Iterable, Sequence
 
 from tabulate import tabulate
@@ -12,10 +11,11 @@ from robusteval.notes import Note
 from robusteval.report import wording
 from robusteval.runs.folder import Run
 from robusteval.verdict.gates import GateResult
+from robusteval.verdict.words import filled
 
 
 def paragraph(text: str) -> None:
-    print(f"\n{textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)}")
+    print(f"\n{filled(text)}")
 
 
 def notes(remarks: Iterable[Note]) -> None:

@@ -58,6 +58,11 @@ def lengths(perturbations: Tensor, norm: str) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=-1) if norm == "l2" else flat.abs().amax(-1)
 
 
+def per_image(values: Tensor) -> Tensor:
+    """One number for each image, shaped to scale a stack of them."""
+    return values.view(-1, 1, 1, 1)
+
+
 def unit(perturbations: Tensor, norm: str = "l2") -> Tensor:
     """Each perturbation at length 1. A zero one stays zero."""
     return perturbations / lengths(perturbations, norm).clamp_min(1e-20)[..., None, None, None]

@@ -26,7 +26,7 @@ from robusteval.harness.opening import opening_check
 from robusteval.harness.plan import Plan
 from robusteval.harness.pools import pool_of
 from robusteval.harness.ranks import gather
-from robusteval.harness.references import full_references, is_sampled, short_references
+from robusteval.harness.references import are_sampled, full_references, short_references
 from robusteval.models.guides import attack_with_networks, with_loaded_networks
 from robusteval.notes import tell, warn
 from robusteval.runs.findings import FindingsLog
@@ -156,12 +156,9 @@ class Evaluation:
             return full_references(self.facts, batch, settings, searches, result)
         if not (settings.short_reference and settings.method and self._may_have_gradients) or settings.decision:
             return {}
-        rows = [
-            row
-            for row, index in enumerate(batch.indices)
-            if result.attacked[row]
-            and is_sampled(self._positions[index], self.plan.positions, settings, batch.images.shape)
-        ]
+        positions = [self._positions[index] for index in batch.indices]
+        sampled = are_sampled(positions, self.plan.positions, settings, batch.images.shape)
+        rows = [row for row, attacked in enumerate(result.attacked.tolist()) if attacked and sampled[row]]
         references = short_references(self.facts, batch, settings, result, rows) if rows else {}
         self._may_have_gradients = references is not None
         return references or {}

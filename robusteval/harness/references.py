@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import heapq
 import math
 from collections.abc import Sequence
 
@@ -32,16 +33,18 @@ LEAST_IMAGES = 6
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def is_sampled(position: int, planned: Sequence[int] | None, settings: Settings, shape: Sequence[int]) -> bool:
-    """Whether the short reference runs on this image. Golden steps spread evenly, and fall in with no class order."""
+def are_sampled(
+    positions: Sequence[int], planned: Sequence[int] | None, settings: Settings, shape: Sequence[int]
+) -> list[bool]:
+    """Whether the short reference runs on each image. Golden steps spread evenly, and fall in with no class order."""
     share = COST_SHARE * settings.queries / (QUERIES_A_STEP * Effort.for_shape(shape).steps)
     if settings.short_reference == "all" or share >= 1:
-        return True
+        return [True] * len(positions)
     if planned is None:
-        return position < LEAST_IMAGES or position * _GOLDEN % 1 < share
+        return [position < LEAST_IMAGES or position * _GOLDEN % 1 < share for position in positions]
     count = max(LEAST_IMAGES, int(share * len(planned)))
-    turns = torch.as_tensor(planned, dtype=torch.float64, device="cpu") * _GOLDEN % 1
-    return int((turns < position * _GOLDEN % 1).sum()) < count
+    last = max(heapq.nsmallest(count, (position * _GOLDEN % 1 for position in planned)))
+    return [position * _GOLDEN % 1 <= last for position in positions]
 
 
 def short_references(

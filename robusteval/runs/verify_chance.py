@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from scipy import stats
 
-from robusteval.core.answers import ABSTAINED
+from robusteval.engine.ledger import is_adversarial
 from robusteval.verdict.records import Record
 
 REPEATS = 100
@@ -17,7 +17,7 @@ RARE = 0.02
 
 
 def is_fooled(record: Record, answer: int) -> bool:
-    return answer not in (record.label, ABSTAINED) and record.target in (None, answer)
+    return answer != record.label and is_adversarial(answer, record.label, record.target)
 
 
 def example_faults(record: Record, answers: Sequence[int], examples: int) -> Iterator[str]:

@@ -15,7 +15,7 @@ from robusteval.verdict.classes import ClassFigures, by_class
 from robusteval.verdict.evidence import Evidence
 from robusteval.verdict.records import Record
 from robusteval.verdict.trust import Grade, trust_in
-from robusteval.verdict.words import NORM_NAMES, counted, number, percent, whole
+from robusteval.verdict.words import NORM_NAMES, counted, filled, number, percent, whole
 
 COLOURS = {"tight": "#1a7f37", "loose": "#bc4c00", "unknown": "#57606a", "void": "#cf222e"}
 SHOWN_CLASSES = 10
@@ -47,7 +47,7 @@ class Verdict:
 
     @property
     def trust_line(self) -> str:
-        return textwrap.fill(f"Trust: {self.trust.upper()}. {self.why}", 100) + "\n" + _fill(f"Next: {self.next_step}")
+        return textwrap.fill(f"Trust: {self.trust.upper()}. {self.why}", 100) + "\n" + filled(f"Next: {self.next_step}")
 
     @property
     def weakest(self) -> str:
@@ -102,7 +102,7 @@ class Verdict:
         others = len(self.notes) - len(warnings)
         figures = " ".join(filter(None, (self.headline if self.headline != self.why else "", self.weakest)))
         lines = [figures, *warnings, f"See .notes for {counted(others, 'remark')}." if others else ""]
-        return "\n".join([self.trust_line, *map(_fill, filter(None, lines))])
+        return "\n".join([self.trust_line, *map(filled, filter(None, lines))])
 
     def _repr_html_(self) -> str:
         badge = f"background:{COLOURS[self.trust]};color:#fff;padding:2px 8px;border-radius:4px"
@@ -143,10 +143,6 @@ def as_html(text: str) -> str:
 def taken_for(row: ClassFigures, most: int = 3) -> str:
     shown = [f"{name} ({count})" for name, count in row.taken_for.items()]
     return ", ".join(shown[:most] + ["…"] * (len(shown) > most)) or "–"
-
-
-def _fill(text: str) -> str:
-    return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)
 
 
 def _headline(evidence: Evidence) -> str:

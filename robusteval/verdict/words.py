@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 
 from robusteval.verdict.statistics import Interval
 
@@ -45,6 +46,11 @@ def times(ratio: float) -> str:
     return (
         "infinitely many times" if math.isinf(ratio) else f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
     )
+
+
+def filled(text: str) -> str:
+    """Wrapped for a terminal, with flags and paths left whole."""
+    return textwrap.fill(text, 100, break_on_hyphens=False, break_long_words=False)
 
 
 def counted(count: int, noun: str) -> str:

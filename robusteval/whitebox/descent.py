@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from robusteval.core.perturbations import movable, scaled_to
-from robusteval.core.pixels import lengths, unit
+from robusteval.core.pixels import lengths, per_image, unit
 from robusteval.engine.oracle import Oracle
 from robusteval.whitebox.gradients import input_gradient
 
@@ -62,7 +62,7 @@ class Descent:
             fade, seen = (1 + math.cos(math.pi * step / steps)) / 2, delta
             if noise is not None and (left := 1 - step / (NOISY_SHARE * steps)) > 0:
                 radius = radius.maximum(near * (far / near) ** left)
-                shake = _noise_like(originals, noise, norm) * allowed * _each(NOISE[norm] * left * radius)
+                shake = _noise_like(originals, noise, norm) * allowed * per_image(NOISE[norm] * left * radius)
                 seen = (delta + shake).clamp(-originals, 1 - originals)
             scores, gradient = input_gradient(self._oracle, originals + seen, lead)
             classes = scores.argmax(1)
@@ -76,27 +76,23 @@ class Descent:
             else:
                 radius = radius * (1.002 + 0.12 * fade) ** (1 - 2 * fooled.float())
             stride = radius * (1.0 if first else 0.02 + 0.6 * fade)
-            delta = delta + _each(stride) * (unit(gradient) if norm == "l2" else gradient.sign())
-            delta = delta if norm == "l2" else delta.clamp(-_each(radius), _each(radius))
+            delta = delta + per_image(stride) * (unit(gradient) if norm == "l2" else gradient.sign())
+            delta = delta if norm == "l2" else delta.clamp(-per_image(radius), per_image(radius))
             delta = scaled_to(delta, originals, radius, norm)
         return reached
 
     def random_start(self, rows: Tensor, generator: torch.Generator) -> Tensor:
         """Several times as long as the best so far, but no longer than a clearly visible change."""
         visible = 0.3 * (math.sqrt(self._originals[0].numel()) if self._norm == "l2" else 1)
-        return _noise_like(self._originals, generator, self._norm) * _each(
+        return _noise_like(self._originals, generator, self._norm) * per_image(
             (FAR * self.distance[rows]).clamp_max(visible)
         )
 
     def _keep(self, rows: Tensor, deltas: Tensor, distance: Tensor, classes: Tensor) -> None:
         closer = distance < self.distance[rows]
-        self.best[rows] = deltas.where(_each(closer), self.best[rows])
+        self.best[rows] = deltas.where(per_image(closer), self.best[rows])
         self.best_class[rows] = classes.where(closer, self.best_class[rows])
         self.distance[rows] = distance.where(closer, self.distance[rows])
-
-
-def _each(values: Tensor) -> Tensor:
-    return values.view(-1, 1, 1, 1)
 
 
 def _noise_like(images: Tensor, generator: torch.Generator, norm: str) -> Tensor:

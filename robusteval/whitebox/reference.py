@@ -10,13 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from robusteval.core.answers import ABSTAINED, Model
+from robusteval.core.answers import Model
 from robusteval.core.batch import Batch
 from robusteval.core.checks import check_count, norm_name
 from robusteval.core.facts import ModelFacts
 from robusteval.core.pixels import is_large
 from robusteval.engine.batch import PlacedBatch, whole_test
 from robusteval.engine.chunks import default_rows
+from robusteval.engine.ledger import is_adversarial
 from robusteval.engine.result import FOUND, NOT_FOUND, AttackResult, Outcome
 from robusteval.errors import InputError
 from robusteval.settings import WHITE_BOX, Settings
@@ -91,7 +92,7 @@ def _confirmed(batch: PlacedBatch, at: int, delta: Tensor) -> Outcome:
     for margin in (1.0, *MARGINS) if batch.settings.norm == "l0" else MARGINS:
         example = (batch.originals[at] + margin * delta).clamp(0, 1)
         (label,) = batch.oracle.predict(example[None], [batch.names[at]], 1)
-        if label == batch.target(at) if batch.targeted else label not in (batch.labels[at], ABSTAINED):
+        if is_adversarial(label, batch.labels[at], batch.target(at)):
             return Outcome(FOUND, example=example, example_label=label, free_queries=2)
     return Outcome(NOT_FOUND, f"The reference found no example for image {batch.names[at]}.")
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from robusteval.core.perturbations import movable
-from robusteval.core.pixels import LEVELS, is_large, lengths, round_to_levels, unit
+from robusteval.core.pixels import LEVELS, is_large, lengths, per_image, round_to_levels, unit
 from robusteval.engine.oracle import Oracle
 from robusteval.whitebox.gradients import input_gradient
 
@@ -120,7 +120,7 @@ class ShortDescent:
         self.steps += 1
         distance = lengths(points - self._originals, self._norm)
         closer = (self._lead(scores, None) > SURE_LEAD) & (distance < self.distance) & (distance > 0)
-        self.best, self.distance = points.where(_each(closer), self.best), distance.where(closer, self.distance)
+        self.best, self.distance = points.where(per_image(closer), self.best), distance.where(closer, self.distance)
         gradient = gradient if self._masks is None else gradient * self._masks.to(gradient)
         return self._lead(scores, rival), movable(gradient, self._originals)
 
@@ -147,7 +147,7 @@ class ShortDescent:
         """The valid image along `direction` that is `radius` away, whatever clipping and rounding take from it."""
 
         def at(scale: Tensor) -> Tensor:
-            point = (self._originals + _each(scale) * direction).clamp(0, 1)
+            point = (self._originals + per_image(scale) * direction).clamp(0, 1)
             return round_to_levels(point) if self._eight_bit else point
 
         if self._norm == "linf":
@@ -158,7 +158,3 @@ class ShortDescent:
             too_long = lengths(at(middle) - self._originals, "l2") > radius
             low, high = low.where(too_long, middle), middle.where(too_long, high)
         return at(high)
-
-
-def _each(values: Tensor) -> Tensor:
-    return values.view(-1, 1, 1, 1)
